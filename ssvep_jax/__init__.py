@@ -3,4 +3,10 @@
 Importing this package loads nothing else: import the part you need, such as `ssvep_jax.models`.
 """
 
-__version__ = "0.1.0"
+import sys
+
+from ssvep_jax.moved import MovedModules
+
+__version__ = "0.2.0"
+
+sys.meta_path.append(MovedModules())

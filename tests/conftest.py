@@ -31,7 +31,10 @@ def nakanishi(tmp_path_factory):
 @pytest.fixture(scope="session", autouse=True)
 def _private_caches(tmp_path_factory):
     """Keeps the commands that tests run out of the user's home, and lets all share compiled programs."""
-    cache = tmp_path_factory.mktemp("cache")
+    # The workers of one test run share a parent folder. SSVEP_TEST_CACHE keeps the programs between runs.
+    base = tmp_path_factory.getbasetemp()
+    shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    cache = Path(os.environ.get("SSVEP_TEST_CACHE") or shared / "cache")
     jax.config.update("jax_compilation_cache_dir", str(cache / "ssvep_jax" / "compiled"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
     with pytest.MonkeyPatch.context() as patch:

@@ -1,12 +1,16 @@
 import ast
+import importlib
 import subprocess
 import sys
 from pathlib import Path
+
+from ssvep_jax.moved import MOVED
 
 ROOT = Path(__file__).parents[1]
 
 # Each part may import only those before it.
 LAYERS = [
+    "moved",
     "errors",
     "files",
     "signal",
@@ -20,6 +24,7 @@ LAYERS = [
     "settings",
     "methods",
     "decoding",
+    "live",
     "reporting",
     "configs",
     "experiment",
@@ -45,8 +50,17 @@ def test_imports_point_one_way():
                 .parts[0]
                 .removesuffix(".py")
             )
+            if part == "__init__":
+                continue
             for other in imported_parts(path):
                 assert LAYERS.index(other) <= LAYERS.index(part), f"{path} imports {other}"
+
+
+def test_released_import_paths_give_the_moved_modules():
+    for old, new in MOVED.items():
+        assert importlib.import_module(f"ssvep_jax.{old}") is importlib.import_module(f"ssvep_jax.{new}")
+    code = "import ssvep_jax.models as m; print(m.dropout.Dropout.__name__)"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "Dropout"
 
 
 def test_importing_the_models_is_light_and_changes_no_setting():

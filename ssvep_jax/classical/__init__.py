@@ -1,8 +1,10 @@
 """Classical SSVEP decoders, each a pair of pure functions: `METHODS[name].fit` and `.score`."""
 
-from ssvep_jax.classical import cca, corrca, matched_filter, spectral, tdca, trca
+from ssvep_jax.classical import cca, corrca, spectral, tdca, trca
 from ssvep_jax.classical.checks import check
+from ssvep_jax.classical.matched.filter import MATCHED_FILTER
 from ssvep_jax.classical.method import Classical
+from ssvep_jax.moved import moved_attributes
 
 METHODS: dict[str, Classical] = {
     method.name: method
@@ -22,8 +24,10 @@ METHODS: dict[str, Classical] = {
         trca.ETRCA,
         trca.MS_ETRCA,
         tdca.TDCA,
-        matched_filter.MATCHED_FILTER,
+        MATCHED_FILTER,
     )
 }
 
 __all__ = ["METHODS", "Classical", "check"]
+
+__getattr__ = moved_attributes(__name__)

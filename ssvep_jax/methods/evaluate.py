@@ -8,9 +8,9 @@ import pandas as pd
 
 from ssvep_jax.data.windows import Windows
 from ssvep_jax.errors import InputError
+from ssvep_jax.evaluation.analyses import analyse
 from ssvep_jax.evaluation.protocols import Split
 from ssvep_jax.evaluation.record import CURVE_COLUMNS, Record
-from ssvep_jax.methods.analyses import analyse
 from ssvep_jax.methods.base import Config, Curve, Job, Method, State, Workspace
 
 _CURVE_POINTS = 100  # of each model's training curve that are kept

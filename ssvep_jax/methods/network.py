@@ -45,8 +45,11 @@ class NetworkMethod:
 
     def score(self, state: State, eeg: np.ndarray) -> np.ndarray:
         """Class probabilities."""
-        logits = in_batches(functools.partial(self.network.evaluate, state), self.features(eeg))
-        return softmax(logits, axis=1)
+        return softmax(self.apply(state, eeg), axis=1)
+
+    def apply(self, state: State, eeg: np.ndarray, method: str | None = None) -> np.ndarray:
+        """The logits of windows, or the result of another of the model's methods."""
+        return in_batches(functools.partial(self.network.evaluate, state, method=method), self.features(eeg))
 
     def fit(self, windows: Windows, jobs: Sequence[Job], workspace: Workspace) -> Iterator[Fitted]:
         examples, plans = self._plan(windows, jobs, workspace)

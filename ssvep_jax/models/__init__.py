@@ -5,6 +5,7 @@ from ssvep_jax.models.conv_ca import ConvCA
 from ssvep_jax.models.fbdnn import ACNN, ARNN, FBCNN2D, FBCNN3D, FBRNN, LinearSVM
 from ssvep_jax.models.guney import GuneyDNN, fold_guney
 from ssvep_jax.models.plain_cnn import SpectrumCNN, TimeCNN
+from ssvep_jax.moved import moved_attributes
 
 __all__ = [
     "ACNN",
@@ -20,3 +21,5 @@ __all__ = [
     "TimeCNN",
     "fold_guney",
 ]
+
+__getattr__ = moved_attributes(__name__)

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 
-from ssvep_jax.models.dropout import Dropout
-from ssvep_jax.models.input_checks import require_axes
-from ssvep_jax.models.long_conv import filter_and_mix, filtered_moments
-from ssvep_jax.models.pooled_elu import defer_shift, pooled_elu
-from ssvep_jax.models.products import matmul, transform
-from ssvep_jax.models.tiled_conv import same_padding, shift_matrices
+from ssvep_jax.models.layers.dropout import Dropout
+from ssvep_jax.models.layers.input_checks import require_axes
+from ssvep_jax.models.layers.long_conv import filter_and_mix, filtered_moments
+from ssvep_jax.models.layers.pooled_elu import defer_shift, pooled_elu
+from ssvep_jax.models.layers.products import matmul, transform
+from ssvep_jax.models.layers.tiled_conv import same_padding, shift_matrices
 
 _GLOROT = nn.initializers.glorot_uniform()
 _MOMENTUM = 0.99

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 
 from ssvep_jax.errors import InputError
-from ssvep_jax.models.batch_last import Dense, keras_weights
-from ssvep_jax.models.dropout import Dropout
-from ssvep_jax.models.input_checks import require_axes
-from ssvep_jax.models.tiled_conv import Axis, convolve_and_pool, same_padding, shift_matrices
+from ssvep_jax.models.layers.batch_last import Dense, keras_weights
+from ssvep_jax.models.layers.dropout import Dropout
+from ssvep_jax.models.layers.input_checks import require_axes
+from ssvep_jax.models.layers.tiled_conv import Axis, convolve_and_pool, same_padding, shift_matrices
 
 _TAPS = 9
 _einsum = functools.partial(jnp.einsum, precision="highest")

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 
-from ssvep_jax.models.batch_last import ConvNormPool, Dense, torch_weights
-from ssvep_jax.models.dropout import Dropout
-from ssvep_jax.models.input_checks import require_axes
-from ssvep_jax.models.lstm import LSTM
-from ssvep_jax.models.tiled_conv import Axis
+from ssvep_jax.models.layers.batch_last import ConvNormPool, Dense, torch_weights
+from ssvep_jax.models.layers.dropout import Dropout
+from ssvep_jax.models.layers.input_checks import require_axes
+from ssvep_jax.models.layers.lstm import LSTM
+from ssvep_jax.models.layers.tiled_conv import Axis
 
 _PAD = (1, 1)
 

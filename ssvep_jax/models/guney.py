@@ -10,11 +10,11 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
 from ssvep_jax.errors import InputError
-from ssvep_jax.models.dropout import Dropout
-from ssvep_jax.models.fourier_conv import fourier_conv
-from ssvep_jax.models.input_checks import require_axes
-from ssvep_jax.models.products import matmul
-from ssvep_jax.models.tiled_conv import same_padding
+from ssvep_jax.models.layers.dropout import Dropout
+from ssvep_jax.models.layers.fourier_conv import fourier_conv
+from ssvep_jax.models.layers.input_checks import require_axes
+from ssvep_jax.models.layers.products import matmul
+from ssvep_jax.models.layers.tiled_conv import same_padding
 
 
 class GuneyDNN(nn.Module):

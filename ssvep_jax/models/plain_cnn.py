@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 
-from ssvep_jax.models.batch_last import BatchNorm, ConvPool, Dense, keras_weights
-from ssvep_jax.models.dropout import Dropout
-from ssvep_jax.models.input_checks import require_axes
-from ssvep_jax.models.tile_bases import Basis, fourier, toom_cook
-from ssvep_jax.models.tiled_conv import Axis
+from ssvep_jax.models.layers.batch_last import BatchNorm, ConvPool, Dense, keras_weights
+from ssvep_jax.models.layers.dropout import Dropout
+from ssvep_jax.models.layers.input_checks import require_axes
+from ssvep_jax.models.layers.tile_bases import Basis, fourier, toom_cook
+from ssvep_jax.models.layers.tiled_conv import Axis
 
 
 class _PlainCNN(nn.Module):

@@ -10,9 +10,9 @@ from ssvep_jax.data.trials import REST, Description, Trials, to_samples
 from ssvep_jax.errors import InputError, unknown
 from ssvep_jax.recordings import amplitude, notes
 from ssvep_jax.recordings.blocks import blocks_in_time_order, serve_as_blocks
+from ssvep_jax.recordings.checks.labels import check_labels
 from ssvep_jax.recordings.cutting import LEAD, Cut, cut_trials, to_rate
 from ssvep_jax.recordings.formats import read_recording
-from ssvep_jax.recordings.labels import check_labels
 from ssvep_jax.recordings.locate import files_of, find_recordings
 from ssvep_jax.recordings.names import fold, listing, tidy
 from ssvep_jax.recordings.recording import Recording

@@ -111,7 +111,7 @@ def write_report(folders: Iterable[Path | str], output: Path | str, *, page_only
 def _section(study: Study, exports: _Exports, prefix: str) -> _Section:
     # Here, so that printing a table does not load matplotlib.
     from ssvep_jax.reporting import score_plots, style
-    from ssvep_jax.reporting.analysis_plots import analysis_plots
+    from ssvep_jax.reporting.plots.analyses import analysis_plots
 
     warning = "SIMULATED DATA" if study.description.simulated else ""
 

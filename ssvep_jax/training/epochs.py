@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from ssvep_jax.models.dropout import random_bits
+from ssvep_jax.models.layers.dropout import random_bits
 from ssvep_jax.training.network import Network, Variables
 
 

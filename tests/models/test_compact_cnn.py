@@ -6,7 +6,7 @@ import pytest
 
 from ssvep_jax.errors import InputError
 from ssvep_jax.models import CompactCNN
-from ssvep_jax.models.dropout import Dropout
+from ssvep_jax.models.layers.dropout import Dropout
 
 
 class PlainCompactCNN(nn.Module):

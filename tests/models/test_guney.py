@@ -7,7 +7,7 @@ import scipy.signal
 
 from ssvep_jax.errors import InputError
 from ssvep_jax.models import CompactCNN, GuneyDNN, fold_guney
-from ssvep_jax.models.dropout import Dropout
+from ssvep_jax.models.layers.dropout import Dropout
 
 RATES = (0.1, 0.3, 0.6)
 MODEL = GuneyDNN(4, width=5, combinations=3, dropout=RATES)

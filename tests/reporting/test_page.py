@@ -9,7 +9,8 @@ from reporting.fake_runs import KEYPAD, fake_record, planted_windows, write_swee
 from ssvep_jax.errors import InputError
 from ssvep_jax.evaluation import analyses
 from ssvep_jax.evaluation.record import CURVE_COLUMNS, write_record
-from ssvep_jax.reporting import style, write_report
+from ssvep_jax.reporting import write_report
+from ssvep_jax.reporting.plots import style
 
 AWKWARD = r"<b>$\frac$_&"  # markup in HTML, and a syntax error in matplotlib's mathematics
 

@@ -7,7 +7,7 @@ import pytest
 
 from ssvep_jax.errors import InputError
 from ssvep_jax.models import GuneyDNN, LinearSVM
-from ssvep_jax.models.dropout import Dropout
+from ssvep_jax.models.layers.dropout import Dropout
 from ssvep_jax.training import Examples, Hyperparameters, Member, Network, Recipe, Resources, devices, epochs
 from ssvep_jax.training import train_population as train
 from ssvep_jax.training.checkpoints import Checkpoints

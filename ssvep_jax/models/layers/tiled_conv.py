@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from ssvep_jax.models.products import matmul, transform
-from ssvep_jax.models.tile_bases import Basis
+from ssvep_jax.models.layers.products import matmul, transform
+from ssvep_jax.models.layers.tile_bases import Basis
 
 
 class Axis(NamedTuple):

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ssvep_jax.recordings.array_files import check_mat_size
 from ssvep_jax.recordings.events import trigger_events
+from ssvep_jax.recordings.formats.array_files import check_mat_size
 from ssvep_jax.recordings.limits import check_values
 from ssvep_jax.recordings.names import event_code
 from ssvep_jax.recordings.recording import (

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ssvep_jax.errors import InputError
+from ssvep_jax.recordings.formats.arrays import read_arrays
+from ssvep_jax.recordings.formats.delimited import read_csv
+from ssvep_jax.recordings.formats.mne_files import read_with_mne
+from ssvep_jax.recordings.formats.xdf import read_xdf
 from ssvep_jax.recordings.limits import MAX_RATE, check_bytes
 from ssvep_jax.recordings.names import fold, tidy
-from ssvep_jax.recordings.read_array import read_arrays
-from ssvep_jax.recordings.read_csv import read_csv
-from ssvep_jax.recordings.read_mne import read_with_mne
-from ssvep_jax.recordings.read_xdf import read_xdf
 from ssvep_jax.recordings.recording import Recording
 from ssvep_jax.recordings.study import Study
 

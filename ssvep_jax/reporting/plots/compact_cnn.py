@@ -12,10 +12,10 @@ from matplotlib.ticker import MaxNLocator
 from ssvep_jax.data.trials import REST, Description
 from ssvep_jax.evaluation.analyses import central_channel
 from ssvep_jax.evaluation.record import Record
-from ssvep_jax.reporting import style
-from ssvep_jax.reporting.score_plots import class_name
+from ssvep_jax.reporting.plots import style
+from ssvep_jax.reporting.plots.scores import class_name
+from ssvep_jax.reporting.plots.style import Plot
 from ssvep_jax.reporting.studies import Setting
-from ssvep_jax.reporting.style import Plot
 
 _KERNELS = 6
 _AMPLITUDE = "Amplitude (µV)"

@@ -15,9 +15,9 @@ import numpy as np
 from jax import Array, lax
 
 from ssvep_jax.classical.linalg import TINY, eigh, einsum, gram
+from ssvep_jax.classical.matched.noise import detrend, learn_whitening, model_order, trust, whiten
+from ssvep_jax.classical.matched.priors import Prior, response_priors
 from ssvep_jax.classical.method import Classical, State
-from ssvep_jax.classical.noise import detrend, learn_whitening, model_order, trust, whiten
-from ssvep_jax.classical.priors import Prior, response_priors
 from ssvep_jax.classical.references import harmonic_frequencies, sinusoids
 from ssvep_jax.classical.templates import class_counts
 from ssvep_jax.data.trials import Description

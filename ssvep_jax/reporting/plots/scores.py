@@ -15,9 +15,9 @@ from matplotlib.ticker import MaxNLocator
 
 from ssvep_jax.data.trials import REST, Description
 from ssvep_jax.evaluation.metrics import confusion_matrix
-from ssvep_jax.reporting import style
+from ssvep_jax.reporting.plots import style
+from ssvep_jax.reporting.plots.style import Plot
 from ssvep_jax.reporting.studies import Setting, Study, describe, field_title
-from ssvep_jax.reporting.style import Plot
 from ssvep_jax.reporting.summary import SCORE_TITLES
 
 _CURVE_SCORES = ("accuracy", "itr")

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from ssvep_jax.models.batch_last import uniform
-from ssvep_jax.models.products import matmul
+from ssvep_jax.models.layers.batch_last import uniform
+from ssvep_jax.models.layers.products import matmul
 
 _Pair = tuple[jax.Array, jax.Array]
 _Saved = tuple[jax.Array, ...]

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from ssvep_jax.reporting.compact_cnn_plots import embedding_plots, kernel_plots, phase_plots
-from ssvep_jax.reporting.guney_plots import guney_plots
+from ssvep_jax.reporting.plots.compact_cnn import embedding_plots, kernel_plots, phase_plots
+from ssvep_jax.reporting.plots.guney import guney_plots
+from ssvep_jax.reporting.plots.style import Plot
 from ssvep_jax.reporting.studies import Setting, Study
-from ssvep_jax.reporting.style import Plot
 
 _BY_ARRAY = {
     "channel_weights": guney_plots,

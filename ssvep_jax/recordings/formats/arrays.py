@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from ssvep_jax.errors import InputError
-from ssvep_jax.recordings.array_files import array_sizes, read_array
 from ssvep_jax.recordings.events import looks_like_trigger, trigger_events
+from ssvep_jax.recordings.formats.array_files import array_sizes, read_array
 from ssvep_jax.recordings.limits import MAX_CHANNELS
 from ssvep_jax.recordings.names import event_code, listing
 from ssvep_jax.recordings.recording import (

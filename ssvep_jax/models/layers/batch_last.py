@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
-from ssvep_jax.models.dropout import random_bits
-from ssvep_jax.models.products import matmul
-from ssvep_jax.models.tile_bases import Basis
-from ssvep_jax.models.tiled_conv import Axis, convolve_and_pool
+from ssvep_jax.models.layers.dropout import random_bits
+from ssvep_jax.models.layers.products import matmul
+from ssvep_jax.models.layers.tile_bases import Basis
+from ssvep_jax.models.layers.tiled_conv import Axis, convolve_and_pool
 
 Weights = Callable[[nn.Module, tuple[int, ...]], tuple[jax.Array, jax.Array]]
 

@@ -15,10 +15,10 @@ from matplotlib.tri import Triangulation
 
 from ssvep_jax.data.trials import REST
 from ssvep_jax.evaluation.analyses import REFRESH_RATE, stimulus_distances
-from ssvep_jax.reporting import electrodes, style
-from ssvep_jax.reporting.score_plots import confusions, show_by_frequency
+from ssvep_jax.reporting.plots import electrodes, style
+from ssvep_jax.reporting.plots.scores import confusions, show_by_frequency
+from ssvep_jax.reporting.plots.style import Plot
 from ssvep_jax.reporting.studies import Setting
-from ssvep_jax.reporting.style import Plot
 
 _MAPS = 3
 _HEAD_RADIUS = 1.25

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from reporting.fake_runs import KEYPAD, NINE, fake_record
 
-from ssvep_jax.reporting import electrodes, guney_plots, score_plots
+from ssvep_jax.reporting.plots import electrodes
+from ssvep_jax.reporting.plots import guney as guney_plots
+from ssvep_jax.reporting.plots import scores as score_plots
 from ssvep_jax.reporting.studies import group_runs
 
 

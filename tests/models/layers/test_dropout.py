@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from ssvep_jax.models.dropout import Dropout, keep_mask, random_bits
+from ssvep_jax.models.layers.dropout import Dropout, keep_mask, random_bits
 
 KEYS, SIZE = 128, 2**14
 

@@ -1,0 +1,1 @@
+"""Our own decoder, with its noise model and priors."""

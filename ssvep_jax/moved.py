@@ -1,0 +1,65 @@
+"""Import paths of released modules that now live elsewhere. Each gives the very same module."""
+
+import importlib
+import importlib.abc
+import importlib.machinery
+import sys
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+MOVED = {
+    "classical.matched_filter": "classical.matched.filter",
+    "classical.noise": "classical.matched.noise",
+    "classical.priors": "classical.matched.priors",
+    "methods.analyses": "evaluation.analyses",
+    "models.batch_last": "models.layers.batch_last",
+    "models.dropout": "models.layers.dropout",
+    "models.fourier_conv": "models.layers.fourier_conv",
+    "models.input_checks": "models.layers.input_checks",
+    "models.long_conv": "models.layers.long_conv",
+    "models.lstm": "models.layers.lstm",
+    "models.pooled_elu": "models.layers.pooled_elu",
+    "models.products": "models.layers.products",
+    "models.tile_bases": "models.layers.tile_bases",
+    "models.tiled_conv": "models.layers.tiled_conv",
+    "recordings.array_files": "recordings.formats.array_files",
+    "recordings.labels": "recordings.checks.labels",
+    "recordings.read_array": "recordings.formats.arrays",
+    "recordings.read_csv": "recordings.formats.delimited",
+    "recordings.read_mne": "recordings.formats.mne_files",
+    "recordings.read_xdf": "recordings.formats.xdf",
+    "reporting.analysis_plots": "reporting.plots.analyses",
+    "reporting.compact_cnn_plots": "reporting.plots.compact_cnn",
+    "reporting.electrodes": "reporting.plots.electrodes",
+    "reporting.guney_plots": "reporting.plots.guney",
+    "reporting.score_plots": "reporting.plots.scores",
+    "reporting.style": "reporting.plots.style",
+}
+
+
+class MovedModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
+    """Answers `import ssvep_jax.<released path>`."""
+
+    def find_spec(self, name: str, path: Any, target: Any = None) -> importlib.machinery.ModuleSpec | None:
+        return importlib.machinery.ModuleSpec(name, self) if _new_name(name) else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        # Python hands the importer whatever stands under the name once this returns.
+        sys.modules[module.__name__] = importlib.import_module(_new_name(module.__name__))
+
+
+def moved_attributes(package: str) -> Callable[[str], ModuleType]:
+    """A package's `__getattr__`, for a program that writes `package.module` without importing the module."""
+
+    def find(name: str) -> ModuleType:
+        if not _new_name(f"{package}.{name}"):
+            raise AttributeError(f"module {package!r} has no attribute {name!r}")
+        return importlib.import_module(f"{package}.{name}")
+
+    return find
+
+
+def _new_name(name: str) -> str:
+    package, _, path = name.partition(".")
+    return f"{package}.{MOVED[path]}" if package == "ssvep_jax" and path in MOVED else ""
