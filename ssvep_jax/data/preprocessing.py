@@ -98,6 +98,17 @@ class Preprocessing:
         )
 
 
+def looks_ahead(config: Mapping[str, Any]) -> bool:
+    """Whether the config's filters carry samples from after a window into it, as some papers' recipes do."""
+    settings = config["preprocessing"]
+    return filters_trials(settings) and settings.get("look_ahead", True)
+
+
+def filters_trials(settings: Mapping[str, Any]) -> bool:
+    """Whether the `preprocessing` of a config filters more than the cut window."""
+    return bool(settings["bandpass"]) or (settings["bank_on"] == "trial" and settings["bank"] != "none")
+
+
 def shortest_window(samples: int, rate: float) -> float:
     """Seconds that hold `samples`, rounded up to a millisecond."""
     return math.ceil(samples / rate * 1000) / 1000

@@ -13,7 +13,7 @@ from ssvep_jax.data.trials import Description
 from ssvep_jax.errors import InputError
 from ssvep_jax.evaluation.metrics import subject_scores, summarise
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 CURVE_COLUMNS = ("stage", "model", "epoch", "loss", "validation_loss")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 
@@ -71,7 +71,8 @@ def is_finished(folder: Path) -> bool:
 
 def write_record(folder: Path, record: Record) -> None:
     """Writes results.json last, so that its presence marks a finished run."""
-    write_config(folder, record.config)
+    if not (folder / "provenance.json").exists():  # a run that an earlier release began keeps its own file
+        write_config(folder, record.config)
     predictions = record.predictions.assign(subject=record.predictions["subject"].map(as_text_cell))
     files.write_text(folder / "predictions.csv", predictions.to_csv(index=False))
     if len(record.curves):

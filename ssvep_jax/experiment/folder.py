@@ -13,7 +13,7 @@ import jax
 from ssvep_jax import __version__, files
 from ssvep_jax.errors import InputError
 from ssvep_jax.evaluation import record
-from ssvep_jax.settings.fields import as_plain, flatten
+from ssvep_jax.settings import history
 from ssvep_jax.training.devices import is_writer
 
 _LIBRARIES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "scipy", "tensorflow-datasets")
@@ -45,17 +45,23 @@ def locked(folder: Path, marker: str) -> Iterator[None]:
         lock.release()
 
 
-def check_same_config(folder: Path, config: Mapping[str, Any]) -> None:
-    """Refuses a folder whose run has another config. Changes nothing."""
+def check_same_config(folder: Path, config: Mapping[str, Any]) -> dict[str, Any] | None:
+    """Refuses a folder whose run has another config, and changes nothing.
+
+    Returns:
+        The config to resume with, which keeps the defaults of the release that began the run. None for a
+        folder that holds no run.
+    """
     if not (folder / "config.json").exists():
-        return
-    theirs, ours = flatten(as_plain(record.read_config(folder))), flatten(config)
-    for field in ours | theirs:
-        if theirs.get(field) != ours.get(field):
-            raise InputError(
-                f"{folder} holds a run with {field}={theirs.get(field)!r}, not {ours.get(field)!r}. "
-                "Choose another --workdir, or repeat that run's command to resume it."
-            )
+        return None
+    stored = files.read_versioned_json(folder / "config.json", record.FORMAT_VERSION)
+    version = stored.pop("format_version")
+    for field, (theirs, ours) in history.differences(stored, config, version).items():
+        raise InputError(
+            f"{folder} holds a run with {field}={theirs!r}, not {ours!r}. "
+            "Choose another --workdir, or repeat that run's command to resume it."
+        )
+    return history.completed(stored)
 
 
 def claim(folder: Path, config: Mapping[str, Any], data_fingerprint: str) -> None:

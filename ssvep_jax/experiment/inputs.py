@@ -17,7 +17,7 @@ from ssvep_jax.data.windows import concatenate
 from ssvep_jax.errors import InputError
 from ssvep_jax.methods.pipeline import Pipeline
 from ssvep_jax.settings.checks import check_config
-from ssvep_jax.settings.fields import as_plain
+from ssvep_jax.settings.history import completed, for_hashing
 
 _log = logging.getLogger(__name__)
 
@@ -63,7 +63,7 @@ class Inputs:
 
     def set_up(self, config: Any) -> Experiment:
         """Checks a config against its data sets' descriptions, without downloading anything."""
-        config = as_plain(config)
+        config = completed(config)
         check_config(config)
         first = self._describe(config["dataset"], source=self._source, subjects=config["subjects"])
         labels = labels_of(first, config["frequencies"])
@@ -118,7 +118,7 @@ class Inputs:
         decisive = (
             self.data_fingerprint(experiment),
             settings,
-            sorted(experiment.config["preprocessing"].items()),
+            sorted(for_hashing(experiment.config["preprocessing"], "preprocessing").items()),
         )
         return hashlib.sha256(repr(decisive).encode()).hexdigest()
 

@@ -9,7 +9,7 @@ from ssvep_jax.errors import InputError
 from ssvep_jax.methods import build_method
 from ssvep_jax.methods.base import Method
 from ssvep_jax.settings.checks import check_config
-from ssvep_jax.settings.fields import as_plain
+from ssvep_jax.settings.history import completed
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Pipeline:
     @classmethod
     def build(cls, config: Any, description: Description) -> "Pipeline":
         """Raises `InputError` for whatever can be seen to be wrong without the trials themselves."""
-        config = as_plain(config)
+        config = completed(config)
         check_config(config)
         if description.num_classes < 2:
             raise InputError(f"Decoding {description.name} needs at least 2 classes. Give more frequencies.")

@@ -12,6 +12,7 @@ import numpy as np
 from ssvep_jax.data.windows import Windows
 from ssvep_jax.errors import InputError
 from ssvep_jax.methods.base import Job, Workspace, require_windows
+from ssvep_jax.settings.history import for_hashing
 from ssvep_jax.training import Hyperparameters, Member, Network
 from ssvep_jax.training.network import Variables
 
@@ -53,7 +54,8 @@ class Planner:
     ) -> dict[str, Member]:
         """A member that trains on `indices`, from scratch or from the `start` that `origin` identifies."""
         config, settings = job.config, job.config[stage]
-        decisive = [config["seed"], config["features"], config["normalise"], config["model"], settings]
+        decisive = [config["seed"], config["features"], config["normalise"], config["model"]]
+        decisive.append(for_hashing(settings, stage))
         identity = _digest(
             self._workspace.fingerprint, origin, name, require_windows(indices, job.split), *decisive
         )

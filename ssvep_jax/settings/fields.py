@@ -13,7 +13,9 @@ from ssvep_jax.errors import InputError, unknown
 
 _ELEMENT_TYPES = {"channels": str, "subjects": int, "test_subjects": int}  # other lists hold floats
 # The fields that may be None, which tells nothing of their type.
-OPTIONAL_FIELDS = {"window": float, "start": float, "calibration_blocks": int, "combinations": int}
+OPTIONAL_FIELDS = dict.fromkeys(["window", "start", "stop_at", "mains"], float) | dict.fromkeys(
+    ["calibration_blocks", "combinations"], int
+)
 _WANTED = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
 
 

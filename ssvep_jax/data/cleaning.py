@@ -1,0 +1,82 @@
+"""Removing electrode drift and mains hum from a stretch of EEG, with no samples from after it."""
+
+import functools
+import math
+
+import numpy as np
+
+MAINS = (50.0, 60.0)
+_HUM_WANDER = 0.75  # Hz by which the hum's size and phase are free to move
+_LEAST_HUM = 3.0  # times the power beside it
+_LONGEST_DETECTION = 2**22  # samples of all channels; more would not change the answer
+
+
+def detect_mains(eeg: np.ndarray, rate: float) -> float:
+    """The mains frequency that hums in `eeg[..., time]`: 50, 60, or 0 for none.
+
+    Hum is a peak in most trials, which tells it from the harmonic of one class's flicker.
+    """
+    ratios = [hum_ratio(eeg, rate, mains) for mains in MAINS]
+    return MAINS[int(np.argmax(ratios))] if max(ratios) > _LEAST_HUM else 0.0
+
+
+def hum_ratio(eeg: np.ndarray, rate: float, mains: float) -> float:
+    """The typical trial's power at `mains` Hz over that beside it, in the channel where that is highest."""
+    samples = min(eeg.shape[-1], round(4 * rate))
+    trials = eeg.reshape(-1, *np.atleast_2d(eeg).shape[-2:])
+    if mains >= rate / 2 or samples < 8 or not trials.size:
+        return 0.0
+    # An uneven choice of trials, since an even step could meet the same class every time.
+    count = max(_LONGEST_DETECTION // (trials.shape[1] * samples), 16)
+    picked = trials[np.sort(np.random.default_rng(0).permutation(len(trials))[:count]), :, :samples]
+    beside = mains + max(2.5, 2.5 * rate / samples) * np.array([-1.6, -1.3, -1, 1, 1.3, 1.6])
+    frequencies = np.append(mains, beside[(beside > 0) & (beside < rate / 2)])
+    # Steps between samples have neither offset nor drift.
+    waves = np.exp(2j * np.pi * np.outer(np.arange(samples - 1), frequencies) / rate)
+    power = np.abs((np.diff(picked.astype(float)) * np.hanning(samples - 1)) @ waves) ** 2
+    if power.shape[-1] == 1:
+        return 0.0
+    hum, background = np.quantile(power[..., 0], 0.3, axis=0), np.median(power[..., 1:].mean(-1), axis=0)
+    return float(np.max(hum / np.where(background > 0, background, np.inf)))
+
+
+def hum_frequencies(mains: float, rate: float) -> tuple[float, ...]:
+    """The mains frequency and its harmonics below Nyquist."""
+    return tuple(mains * order for order in range(1, math.ceil(rate / 2 / mains))) if mains else ()
+
+
+def clean(eeg: np.ndarray, rate: float, band: tuple[float, float], hum: tuple[float, ...]) -> np.ndarray:
+    """`eeg[..., time]` without sinusoids at the frequencies `hum`, and causally filtered to `band` in Hz.
+
+    The hum is fitted and subtracted, because a notch filter would still be ringing a second after it starts.
+    """
+    import scipy.signal
+
+    waves, fit = _nuisance(eeg.shape[-1], rate, hum)
+    eeg = eeg.astype(np.float64)
+    eeg -= (eeg @ fit) @ waves
+    sos = _band_filter(rate, *band)
+    # The filter starts as if the signal had stood at its first value for ever.
+    return scipy.signal.sosfilt(sos, eeg - eeg[..., :1]).astype(np.float32)
+
+
+@functools.lru_cache(maxsize=64)
+def _nuisance(samples: int, rate: float, hum: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """The waveforms `[wave, time]` of a straight line and the hum, and the matrix that fits their weights."""
+    degree = min(1 + int(2 * _HUM_WANDER * samples / rate) * 1, max(samples // (8 * len(hum) + 1) - 1, 0))
+    envelopes = np.polynomial.legendre.legvander(np.linspace(-1, 1, samples), max(degree, 1)).T
+    angles = 2 * np.pi * np.outer(hum, np.arange(samples)) / rate
+    carriers = np.concatenate([np.sin(angles), np.cos(angles)])
+    modulated = (carriers[:, None] * envelopes[None, : degree + 1]).reshape(-1, samples)
+    waves = np.concatenate([envelopes[:2], modulated])
+    return waves, np.linalg.pinv(waves, rcond=1e-6)
+
+
+@functools.lru_cache(maxsize=16)
+def _band_filter(rate: float, low: float, high: float) -> np.ndarray:
+    import scipy.signal
+
+    sos = scipy.signal.butter(2, low, "highpass", output="sos", fs=rate)
+    if high < 0.95 * rate / 2:
+        sos = np.concatenate([sos, scipy.signal.butter(4, high, output="sos", fs=rate)])
+    return sos

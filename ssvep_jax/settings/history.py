@@ -1,0 +1,86 @@
+"""How configs that an earlier release stored are read today.
+
+Two rules keep old folders working. A field that a stored config lacks means the behaviour from before that
+field existed, and it stays out of every hash while it has that value. And where a shipped default has
+changed, the command that began a folder finishes it with the defaults of its own day.
+
+To add a field, list it in `ADDED`. To change a default, list it in `CHANGED`.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from ssvep_jax.settings.fields import as_plain, flatten
+
+_STAGES = ("training", "fine_tuning")
+_OF_A_STAGE = {"schedule": "constant", "augment": "none", "last_batch": "drop", "clip_norm": 0.0}
+
+ADDED: dict[str, Any] = {
+    "stop_at": None,
+    "whiten": False,
+    "preprocessing.clean": False,
+    "preprocessing.mains": None,
+    "preprocessing.look_ahead": True,
+    "preprocessing.slide": 0.0,
+    **{f"{stage}.{field}": value for stage in _STAGES for field, value in _OF_A_STAGE.items()},
+    "options.same": 0,
+}
+"""The fields that the first release lacked, each with the value that behaves as that release did."""
+
+
+class Change(NamedTuple):
+    """Defaults that have changed together, in the configs that hold all of `where`."""
+
+    where: dict[str, Any]
+    fields: dict[str, tuple[Any, Any]]  # (then, now)
+    until: int = 1  # the last format version of run folders that had the earlier default
+
+
+CHANGED = [
+    Change({}, {"preprocessing.look_ahead": (True, False), "preprocessing.clean": (False, True)}),
+    Change({}, {f"{stage}.last_batch": ("drop", "keep") for stage in _STAGES}),
+    Change({"dataset": "custom"}, {"preprocessing.bandpass": ((5.0, 45.0), ())}),
+]
+
+
+def completed(config: Any) -> dict[str, Any]:
+    """A plain copy of a config, with the earlier behaviour for each field that it lacks."""
+    config = as_plain(config)
+    for field, value in ADDED.items():
+        group, _, key = field.rpartition(".")
+        parent = config.get(group) if group else config
+        # Options differ from method to method, and each method fills in its own.
+        foreign = group == "options" or (key == "whiten" and config.get("method") != "network")
+        if isinstance(parent, dict) and not foreign:
+            parent.setdefault(key, value)
+    return config
+
+
+def for_hashing(values: Mapping[str, Any], group: str = "") -> dict[str, Any]:
+    """The fields of one group of a config, without those that ask for nothing new."""
+    prefix = f"{group}." if group else ""
+    return {key: value for key, value in values.items() if ADDED.get(prefix + key, ...) != value}
+
+
+def differences(stored: Any, asked: Any, version: int) -> dict[str, tuple[Any, Any]]:
+    """By field, the stored and the asked value where more than a change of defaults has parted them.
+
+    Args:
+        stored: The config of a folder.
+        asked: The config of today's command.
+        version: The format version of the folder.
+    """
+    theirs, ours = (ADDED | flatten(as_plain(config)) for config in (stored, asked))
+    if ours["preprocessing.mains"] is None:  # a folder holds what was detected
+        ours["preprocessing.mains"] = theirs["preprocessing.mains"]
+    explained = {
+        (field, *values)
+        for change in CHANGED
+        if version <= change.until and change.where.items() <= theirs.items()
+        for field, values in change.fields.items()
+    }
+    return {
+        field: pair
+        for field in ours | theirs
+        if (pair := (theirs.get(field), ours.get(field)))[0] != pair[1] and (field, *pair) not in explained
+    }
