@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ssvep_jax.data import Description, Trials
 from ssvep_jax.decoding.calibration import calibrate
-from ssvep_jax.decoding.conforming import unpack
+from ssvep_jax.decoding.unpacking import unpack
 from ssvep_jax.errors import InputError
 from ssvep_jax.recordings.amplitude import plausible_gain
 from ssvep_jax.settings import load_config
