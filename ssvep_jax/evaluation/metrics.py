@@ -47,15 +47,19 @@ def subject_scores(
     """Each subject's `accuracy`, `itr` and `f1`, indexed by subject in order of appearance.
 
     As in Guney's code, the ITR is computed for each block, with the gaze shift added, and then averaged.
+    Where the rows say how many `seconds` each decision in `predicted` took, a block's mean takes the
+    window's place, and the scores gain `mean_time`.
     """
+    timed = column == "predicted" and "seconds" in predictions
     scores = {}
     for subject, rows in predictions.groupby("subject", sort=False):
         correct = rows["label"] == rows[column]
+        seconds = rows["seconds"].groupby(rows["block"]).mean() if timed else window
         scores[subject] = {
             "accuracy": correct.mean(),
-            "itr": itr(correct.groupby(rows["block"]).mean(), num_classes, window + GAZE_SHIFT).mean(),
+            "itr": itr(correct.groupby(rows["block"]).mean(), num_classes, seconds + GAZE_SHIFT).mean(),
             "f1": macro_f1(confusion_matrix(rows["label"], rows[column], num_classes)),
-        }
+        } | ({"mean_time": rows["seconds"].mean()} if timed else {})
     return pd.DataFrame.from_dict(scores, orient="index").rename_axis("subject")
 
 

@@ -36,3 +36,12 @@ def test_f1_and_confusions_match_scikit_learn():
     confusions = confusion_matrix(label, predicted, 6)
     assert (confusions == sklearn.metrics.confusion_matrix(label, predicted, labels=range(6))).all()
     assert macro_f1(confusions) == pytest.approx(sklearn.metrics.f1_score(label, predicted, average="macro"))
+
+
+def test_dynamic_stopping_is_charged_each_blocks_mean_time():
+    rows = pd.DataFrame({"subject": "a", "block": [0, 0, 1, 1], "label": [0, 1, 0, 1]})
+    rows = rows.assign(predicted=rows["label"], predicted_global=rows["label"], seconds=[0.2, 0.8, 1, 2])
+    scores = subject_scores(rows, 2, 2.0).loc["a"]
+    assert (scores["itr"], scores["mean_time"]) == pytest.approx(((60 / 1 + 60 / 2) / 2, 1.0))
+    whole_windows = subject_scores(rows, 2, 2.0, "predicted_global").loc["a"]
+    assert whole_windows.to_dict() == pytest.approx({"accuracy": 1, "itr": 60 / 2.5, "f1": 1})
