@@ -11,6 +11,7 @@ import functools
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
 from ssvep_jax.errors import InputError
@@ -32,13 +33,9 @@ class _Weights(nn.Module):
 
 
 def _convolve(x: jax.Array, kernel: jax.Array, dtype: DTypeLike) -> jax.Array:
-    return convolve_and_pool(x, kernel, [Axis(_TAPS, same_padding(_TAPS), tile=4)], dtype).maxima
-
-
-def _sum_over_taps(x: jax.Array) -> jax.Array:
-    """Finish a "same" convolution from each tap's product: `[tap, time, batch]` to `[time, batch]`."""
-    padded = jnp.pad(x, ((0, 0), same_padding(len(x)), (0, 0)))
-    return functools.reduce(jnp.add, (padded[tap, tap : tap + x.shape[1]] for tap in range(len(x))))
+    """Filter `x[channel, time, batch]` by `kernel[tap, channel]` into `[time, batch]`, keeping the length."""
+    axis = Axis(len(kernel), same_padding(len(kernel)), tile=len(kernel) - 1)
+    return convolve_and_pool(x, kernel[..., None], [axis], dtype).maxima[0]
 
 
 class _SignalBranch(nn.Module):
@@ -57,7 +54,7 @@ class _SignalBranch(nn.Module):
         readout = _einsum("o,koi,kf->if", kernel3.ravel(), shifts, kernel2[:, 0, :, 0])
         kernel = _einsum("of,koi,ktf->ti", readout, shifts, kernel1[:, :, 0])
         bias = _einsum("if,f->", readout, bias1) + kernel3.sum() * bias2[0] + bias3[0]
-        return _convolve(x, kernel[..., None], self.dtype)[0] + bias
+        return _convolve(x, kernel, self.dtype) + bias
 
 
 class _TemplateBranch(nn.Module):
@@ -69,17 +66,32 @@ class _TemplateBranch(nn.Module):
     def __call__(self, x: jax.Array) -> jax.Array:
         kernel1, bias1 = _Weights(name="conv1")(_TAPS, len(x), 40)
         kernel2, bias2 = _Weights(name="conv2")(_TAPS, 40, 1)
-        # The second layer's taps stay apart, because it pads the first layer's output and not the input.
-        kernel = _einsum("tcf,uf->tcu", kernel1, kernel2[..., 0])
-        bias = _einsum("f,uf->u", bias1, kernel2[..., 0])
-        products = _convolve(x, kernel, self.dtype) + bias[:, None, None]
-        return _sum_over_taps(products) + bias2[0]
+        pairs = _einsum("acf,bf->abc", kernel1, kernel2[..., 0])  # a tap of each layer
+        kernel = _einsum("abk,abc->kc", shift_matrices(_TAPS, _TAPS, 2 * _TAPS - 1, 0), pairs)
+
+        # One long kernel acts as if the first layer went on past both ends, where the second layer in fact
+        # reads zeros. That excess involves only the samples near the ends, and is taken off again.
+        times, reach = np.arange(x.shape[1]), _TAPS // 2
+        ends = np.union1d(times[:reach], times[-reach:])
+        beyond = np.r_[-reach:0, len(times) : len(times) + reach]
+        paths = np.einsum("aps,btp->abts", _reads(beyond, ends), _reads(ends, beyond))
+        excess = _einsum("tcs,csn->tn", _einsum("abts,abc->tcs", paths, pairs), x[:, ends])
+        taps_inside = 1 - _reads(times, beyond).sum(2)
+        bias = _einsum("f,bf,bt->t", bias1, kernel2[..., 0], taps_inside) + bias2[0]
+        return _convolve(x, kernel, self.dtype).at[ends].subtract(excess) + bias[:, None]
+
+
+def _reads(outputs: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+    """`[tap, output, input]`: 1 where that tap of a centred kernel joins those two times."""
+    lags = np.arange(_TAPS) - _TAPS // 2
+    return (inputs - outputs[:, None] == lags[:, None, None]).astype(np.float32)
 
 
 class ConvCA(nn.Module):
     """Windows `[batch, channel, time]` and mean training trials `[class, channel, time]` to logits.
 
-    `dropout` holds the rates of the signal branch and of the template branch.
+    Windows cut at different times of a trial each need the templates of that time. Give those as
+    `[batch, class, channel, time]`. `dropout` holds the rates of the signal and template branches.
     """
 
     num_classes: int
@@ -89,14 +101,17 @@ class ConvCA(nn.Module):
     @nn.compact
     def __call__(self, x: jax.Array, templates: jax.Array, *, train: bool = False) -> jax.Array:
         require_axes(self, x, channels=1, samples=2)
-        if templates.shape != (expected := (self.num_classes, *x.shape[1:])):
+        shared = (self.num_classes, *x.shape[1:])
+        if templates.shape not in (shared, (len(x), *shared)):
             raise InputError(
-                f"ConvCA needs templates of shape {expected}, not {templates.shape}; "
-                "give one for each class, cut like the windows."
+                f"ConvCA needs templates of shape {shared}, not {templates.shape}; give one for each class, "
+                f"cut like the windows, or a set for each window as {(len(x), *shared)}."
             )
         signal = _SignalBranch(self.dtype, name="signal")(jnp.moveaxis(x, 0, -1))
         signal = Dropout(self.dropout[0])(signal, train=train)[:, None]
-        reference = _TemplateBranch(self.dtype, name="template")(jnp.moveaxis(templates, 0, -1))[:, :, None]
+        templates = templates.reshape(-1, *shared).transpose(2, 3, 1, 0).reshape(*shared[1:], -1)
+        reference = _TemplateBranch(self.dtype, name="template")(templates)
+        reference = reference.reshape(len(reference), self.num_classes, -1)  # [time, class, 1 or batch]
         if train:  # each window draws its own mask over the templates
             reference = jnp.broadcast_to(reference, (*reference.shape[:2], len(x)))
         reference = Dropout(self.dropout[1])(reference, train=train)

@@ -29,6 +29,21 @@ def test_composed_kernels_give_the_values_and_gradients_of_the_five_layers():
     )
 
 
+@pytest.mark.parametrize("samples", [3, 40])  # in the shorter, the two ends overlap
+def test_each_window_may_have_templates_of_its_own(samples):
+    model, x, templates = (
+        ConvCA(num_classes=3),
+        plain.noise(2, 4, samples),
+        plain.noise(2, 3, 4, samples, seed=1),
+    )
+    params = plain.random_variables(model, x, templates)["params"]
+    one_by_one = jax.vmap(plain_conv_ca, (None, 0, 0))
+    plain.assert_close(
+        plain.quick_jit(model.apply)({"params": params}, x, templates),
+        plain.quick_jit(one_by_one)(params, x[:, None], templates)[:, 0],
+    )
+
+
 def test_each_window_draws_its_own_template_mask_and_a_flat_one_has_a_finite_gradient():
     model, templates = ConvCA(num_classes=3, dropout=(0.0, 0.5)), plain.noise(3, 1, 12)
     x = np.stack([templates[0], templates[0], np.zeros_like(templates[0])])
