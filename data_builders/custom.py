@@ -41,6 +41,9 @@ class CustomReader(Reader):
     def notes(self, subject: int) -> Sequence[str]:
         return self._notes[subject]
 
+    def timeline(self, subject: int) -> Sequence[tuple[str, float]]:
+        return self._study.timeline(subject)
+
 
 class Custom(TrialsBuilder):
     """Your own recordings; `source` is the study file."""

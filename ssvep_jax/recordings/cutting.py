@@ -1,17 +1,15 @@
 """Cuts one recording into trials."""
 
-import collections
 import dataclasses
-import math
 
 import numpy as np
 
 from ssvep_jax.data.trials import Description, to_samples
 from ssvep_jax.recordings.events import choose_events
 from ssvep_jax.recordings.limits import check_values
-from ssvep_jax.recordings.names import event_code
 from ssvep_jax.recordings.recording import Recording
-from ssvep_jax.recordings.study import Study
+from ssvep_jax.recordings.study import UNKNOWN, Study
+from ssvep_jax.recordings.timeline import REST_LEFT_OUT, UNKNOWN_LEFT_OUT, Mark, Timeline
 from ssvep_jax.signal import resample
 
 LEAD = 0.5  # seconds kept before the onset
@@ -27,9 +25,8 @@ class Cut:
     label: np.ndarray  # [trial]
     block: np.ndarray  # [trial], within the recording
     source: str  # where the events were
-    dropped: collections.Counter[str]  # by reason
+    timeline: Timeline
     unlisted: list[str]  # the code of each event that the study does not list
-    rest: int  # rest events left out
     overlapping: int  # trials that start well before the one before has ended
 
 
@@ -39,11 +36,13 @@ def trial_length(study: Study, rate: float) -> int:
     return sum(to_samples(part, rate) for part in seconds)
 
 
-def cut_trials(study: Study, recording: Recording) -> Cut:
+def cut_trials(study: Study, recording: Recording, *, keep_unknown: bool = True) -> Cut:
     events, rate = choose_events(study, recording), recording.rate
-    meanings = {code: study.label_by_code.get(event_code(code), "unlisted") for code in set(events.code)}
-    meaning = [meanings[code] for code in events.code]
-    wanted = [(i, label) for i, label in enumerate(meaning) if isinstance(label, int)]
+    codes = {marker: study.codebook.code_of(marker) for marker in set(events.code)}
+    labels = {
+        marker: study.label_by_code[code] for marker, code in codes.items() if code in study.label_by_code
+    }
+    wanted = [(i, labels[marker]) for i, marker in enumerate(events.code) if marker in labels]
     _, channels, samples = recording.signal.shape
     flicker, span = to_samples(study.duration, rate), np.arange(trial_length(study, rate))
     check_values(recording.path, len(wanted) * channels * len(span), "Check `duration` and the trigger.")
@@ -52,25 +51,30 @@ def cut_trials(study: Study, recording: Recording) -> Cut:
     holes = [np.flatnonzero(~row) for row in usable]
     gaps = np.sort(np.asarray(recording.gaps, int))
     kept: dict[tuple[int, int], tuple[int, np.ndarray]] = {}  # by segment and onset
-    dropped: collections.Counter[str] = collections.Counter()
+    marks = []
     for i, label in wanted:
-        if math.isnan(events.sample[i]):
-            dropped[f"no onset event ({study.onset}) followed"] += 1
-            continue
         segment = 0 if events.segment is None else int(events.segment[i])
         onset = to_samples(np.clip(events.sample[i], -1e15, 1e15) / rate + study.delay, rate)
         first, last = _unbroken_run(onset, samples, holes[segment], gaps)
-        if onset < 0 or onset + flicker > samples:
+        dropped = ""
+        if label is None:
+            dropped = REST_LEFT_OUT
+        elif label == UNKNOWN and not keep_unknown:
+            dropped = UNKNOWN_LEFT_OUT
+        elif i in events.without_onset:
+            dropped = f"no onset event ({study.onset}) followed"
+        elif onset < 0 or onset + flicker > samples:
             edge = "start" if onset < 0 else "end"
-            dropped[f"cut off by the {edge} of the {'epoch' if recording.epoched else 'file'}"] += 1
+            dropped = f"cut off by the {edge} of the {'epoch' if recording.epoched else 'file'}"
         elif onset + flicker > last + 1:
-            dropped["samples missing or marked bad"] += 1
+            dropped = "samples missing or marked bad"
         elif (segment, onset) in kept:
-            dropped["a second event at the same sample"] += 1
+            dropped = "a second event at the same sample"
         else:
             # Margins that the file lacks repeat its edge value, which adds no step for filters to ring on.
             index = np.clip(onset - to_samples(LEAD, rate) + span, first, last)
             kept[segment, onset] = (label, recording.signal[segment][:, index])
+        marks.append(Mark((segment * samples + onset) / rate, events.code[i], label, dropped))
 
     segments, onsets = np.array(list(kept), int).reshape(-1, 2).T
     return Cut(
@@ -78,9 +82,8 @@ def cut_trials(study: Study, recording: Recording) -> Cut:
         label=np.array([label for label, _ in kept.values()], int),
         block=np.zeros_like(segments) if recording.block is None else recording.block[segments],
         source=events.source,
-        dropped=dropped,
-        unlisted=[code for code in events.code if meanings[code] == "unlisted"],
-        rest=meaning.count(None),
+        timeline=Timeline(recording.path, len(recording.signal) * samples / rate, tuple(marks)),
+        unlisted=[marker for marker in events.code if marker not in labels],
         overlapping=int(((np.diff(segments) == 0) & (np.diff(onsets) < 0.95 * flicker)).sum()),
     )
 

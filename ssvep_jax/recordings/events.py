@@ -54,7 +54,7 @@ def choose_events(study: Study, recording: Recording) -> Events:
         )
 
     def fit(events: Events) -> tuple[int, int]:
-        codes = {event_code(code) for code in set(events.code)}
+        codes = {study.codebook.code_of(code) for code in set(events.code)}
         return len(codes & study.label_by_code.keys()), -len(codes - study.label_by_code.keys())
 
     events = max(sources, key=fit)
@@ -76,9 +76,9 @@ def tally(codes: list[str]) -> str:
 
 
 def _move_to_onsets(study: Study, path: Path, events: Events) -> Events:
-    """Moves each class's event to the `onset` event that follows it, or to NaN if another class is first."""
-    codes = np.array([event_code(code) for code in events.code])
-    is_onset = codes == event_code(study.onset)
+    """Moves each class's event to the `onset` event that follows it, unless another class is first."""
+    codes = np.array([study.codebook.code_of(code) for code in events.code])
+    is_onset = codes == study.codebook.code_of(study.onset)
     if not is_onset.any():
         raise InputError(
             f"{path} has no event {study.onset} in {events.source}, but {tally(list(events.code))}. "
@@ -88,9 +88,15 @@ def _move_to_onsets(study: Study, path: Path, events: Events) -> Events:
     onsets = np.r_[events.sample[is_onset], np.inf]
     following = onsets[np.searchsorted(onsets, events.sample[cues])]
     sample = events.sample.astype(float)
-    sample[cues] = np.where(following < np.r_[sample[cues[1:]], np.inf], following, np.nan)
-    kept = np.flatnonzero(~is_onset).tolist()
-    return dataclasses.replace(events, sample=sample[kept], code=[events.code[i] for i in kept])
+    followed = following < np.r_[sample[cues[1:]], np.inf]
+    sample[cues[followed]] = following[followed]
+    kept = np.flatnonzero(~is_onset)
+    return dataclasses.replace(
+        events,
+        sample=sample[kept],
+        code=[events.code[i] for i in kept],
+        without_onset=frozenset(np.searchsorted(kept, cues[~followed]).tolist()),
+    )
 
 
 def _read_events_file(path: Path, recording: Recording) -> list[Events]:

@@ -16,7 +16,11 @@ def tidy(text: str) -> str:
 
 def fold(name: str) -> str:
     """What two spellings of a channel's name have in common."""
-    return unicodedata.normalize("NFKC", tidy(name)).casefold().replace(" ", "")
+    return _compact(name).casefold()
+
+
+def _compact(name: str) -> str:
+    return unicodedata.normalize("NFKC", tidy(name)).replace(" ", "")
 
 
 def without_unit(name: str) -> str:
@@ -29,14 +33,14 @@ def plain(name: str) -> str:
     return _PUNCTUATION.sub("", without_unit(name).casefold())
 
 
-def event_code(value: object) -> str:
+def event_code(value: object, *, keep_case: bool = False) -> str:
     """What all spellings of an event have in common: 1, 1.0, "01" and "S  1" give "1"."""
     text = fold(str(value))
     if integer := _INTEGER.fullmatch(text):
         return re.sub(r"^0+(?=\d)", "", integer[1] or integer[2])
     if re.fullmatch(r"-?\d+[.,]\d+", text):
         return f"{float(text.replace(',', '.')):.7g}"  # no more digits than a float32 trigger row holds
-    return text
+    return _compact(str(value)) if keep_case else text
 
 
 def listing(names: list[str] | tuple[str, ...], most: int = 12) -> str:

@@ -11,6 +11,7 @@ from ssvep_jax.recordings.cutting import Cut
 from ssvep_jax.recordings.events import tally
 from ssvep_jax.recordings.names import fold, listing
 from ssvep_jax.recordings.recording import Recording
+from ssvep_jax.recordings.timeline import REST_LEFT_OUT, UNKNOWN_LEFT_OUT
 
 WARNING = "Warning: "
 
@@ -19,14 +20,14 @@ def count(number: int, noun: str) -> str:
     return f"{number} {noun}{'' if number == 1 else 's'}"
 
 
-def on_events(cuts: Sequence[Cut], unknown: int) -> Iterator[str]:
+def on_events(cuts: Sequence[Cut]) -> Iterator[str]:
     """Where the events were, and what became of those that gave no trial."""
     yield "events from " + listing(list(dict.fromkeys(cut.source for cut in cuts)), 2)
-    if rest := sum(cut.rest for cut in cuts):
-        yield f"{count(rest, 'rest event')} left out"
-    if unknown:
-        yield f"{count(unknown, 'unknown event')} left out"
-    for reason, number in sum((cut.dropped for cut in cuts), collections.Counter()).items():
+    reasons = collections.Counter(mark.dropped for cut in cuts for mark in cut.timeline.marks if mark.dropped)
+    for kind in (REST_LEFT_OUT, UNKNOWN_LEFT_OUT):
+        if number := reasons.pop(kind, 0):
+            yield f"{count(number, f'{kind} event')} left out"
+    for reason, number in reasons.items():
         yield f"{count(number, 'trial')} dropped ({reason})"
     if unlisted := [code for cut in cuts for code in cut.unlisted]:
         yield f"unlisted events ignored: {tally(unlisted)}"

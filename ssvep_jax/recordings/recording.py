@@ -33,6 +33,7 @@ class Events:
     sample: np.ndarray  # [event], perhaps fractional, from the start of the event's segment
     code: Sequence[str]  # [event], as the file spells it
     segment: np.ndarray | None = None  # [event], where the file is already cut into epochs
+    without_onset: frozenset[int] = frozenset()  # the events that the study's `onset` event did not follow
 
 
 @dataclasses.dataclass(frozen=True)

@@ -12,6 +12,7 @@ from typing import Any, Self
 
 from ssvep_jax.data.trials import REST
 from ssvep_jax.errors import InputError, unknown
+from ssvep_jax.recordings.codes import Codebook
 from ssvep_jax.recordings.limits import MAX_RATE, MAX_SECONDS, MAX_STUDY_BYTES
 from ssvep_jax.recordings.names import event_code, fold, tidy
 from ssvep_jax.recordings.text import read_text
@@ -70,13 +71,29 @@ class Study:
         return classes
 
     @functools.cached_property
+    def codebook(self) -> Codebook:
+        return Codebook([*self.events, *filter(None, [self.onset])])
+
+    @functools.cached_property
     def label_by_code(self) -> dict[str, int | None]:
-        """The label of every listed `event_code`: UNKNOWN, a class, or None for rest that is left out."""
+        """The label of every listed code: UNKNOWN, a class, or None for rest that is left out."""
         labels = {target: label for label, target in enumerate(self.classes)}
         return {
-            event_code(code): UNKNOWN if target is None else labels.get(target)
+            self.codebook.code_of(code): UNKNOWN if target is None else labels.get(target)
             for code, target in self.events.items()
         }
+
+    def label_of(self, marker: object) -> int | None:
+        """The label of the trial that a marker announces, perhaps UNKNOWN; None if it announces none."""
+        labels = (self.label_by_code.get(code) for code in self._codes_in(marker))
+        return next((label for label in labels if label is not None), None)
+
+    def is_onset(self, marker: object) -> bool:
+        """Whether a marker is, or includes, the `onset` event."""
+        return self.onset is not None and self.codebook.code_of(self.onset) in self._codes_in(marker)
+
+    def _codes_in(self, marker: object) -> list[str]:
+        return [self.codebook.code_of(part) for part in self.codebook.split(str(marker))]
 
     def error(self, message: str) -> InputError:
         return InputError(f"{self.path}: {message}")
@@ -127,7 +144,7 @@ def _fields(content: dict[str, Any]) -> dict[str, Any]:
 def _check(study: Study) -> Study:
     if not any(target.frequency != REST for target in study.classes):
         raise InputError("No event has a frequency. Add lines such as 1 = 13 (code = Hz) under [events].")
-    if study.onset is not None and event_code(study.onset) in study.label_by_code:
+    if study.onset is not None and study.codebook.code_of(study.onset) in study.label_by_code:
         raise InputError(f"{study.onset} is both `onset` and a class. Take it out of one of the two.")
     if study.trigger is not None and study.events_file is not None:
         raise InputError("`trigger` and `events_file` both say where the events are. Keep one.")
@@ -212,9 +229,8 @@ def _events(key: str, value: Any) -> dict[str, Target | None]:
     for code, meaning in _entries(value):
         if code in _READERS:
             raise InputError(f"`{code}` stands under [events], where it is an event code. Move it above.")
-        if event_code(code) in seen:
-            raise InputError(f"{seen[event_code(code)]!r} and {code!r} are the same event. Keep one.")
-        seen[event_code(code)] = code
+        if (same := seen.setdefault(event_code(code, keep_case=True), code)) != code:
+            raise InputError(f"{same!r} and {code!r} are the same event. Keep one.")
         events[_name("event code", code)] = _target(f"events.{tidy(code)}", meaning)
     return events
 

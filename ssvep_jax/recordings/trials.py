@@ -17,6 +17,7 @@ from ssvep_jax.recordings.locate import files_of, find_recordings
 from ssvep_jax.recordings.names import fold, listing, tidy
 from ssvep_jax.recordings.recording import Recording
 from ssvep_jax.recordings.study import UNKNOWN, Study
+from ssvep_jax.recordings.timeline import Timeline
 
 
 def read_trials(study: Study, *, keep_unknown: bool = False) -> tuple[Trials, list[str]]:
@@ -54,6 +55,7 @@ class StudyReader:
             zip(numbers if numbered else range(1, len(by_name) + 1), by_name.values(), strict=True)
         )
         self._first_file = next(iter(by_name.values()))[0]
+        self.timelines: dict[int, list[Timeline]] = {}  # of each subject that has been read, by file
         self._read_ahead: dict[Path, Recording] = {}
 
     @property
@@ -66,30 +68,39 @@ class StudyReader:
         parts = [part for recording in recordings for part in files_of(self.study, recording)]
         return list(dict.fromkeys([self.study.path, *parts]))
 
+    def timeline(self, subject: int) -> list[tuple[str, float]]:
+        """The file of each trial that `read` last gave, and the seconds from its start to the flicker."""
+        return [(self._name(one.path), mark.seconds) for one in self.timelines[subject] for mark in one.kept]
+
+    def _name(self, path: Path) -> str:
+        """With its folders below the study's, since the runs of two sessions may share a name."""
+        folder = self.study.path.parent
+        return path.relative_to(folder).as_posix() if path.is_relative_to(folder) else path.name
+
     def read(self, subject: int, *, keep_unknown: bool = False) -> tuple[Trials, list[str]]:
         """One subject's trials by file and time, and notes for the user."""
         if subject not in self.recordings:
             raise unknown("subject", str(subject), map(str, self.recordings))
         cuts, remarks = [], {}
         for path in self.recordings[subject]:
-            cut, remarks[path] = self._read_file(path)
+            cut, remarks[path] = self._read_file(path, keep_unknown)
             cuts.append(cut)
         label = np.concatenate([cut.label for cut in cuts])
-        kept = (label != UNKNOWN) | keep_unknown
+        self.timelines[subject] = [cut.timeline for cut in cuts]
         who = f"Subject {self.description.subject_name(subject)}"
-        summary = list(notes.on_events(cuts, unknown=int((~kept).sum())))
-        if not kept.any():
+        summary = list(notes.on_events(cuts))
+        if not len(label):
             raise self.study.error(
                 f"{who} has no trials: {'; '.join(summary)}. "
                 f"Check `duration`, `delay`, `rate`{', `axes`' if self.study.axes else ''} and [events]."
             )
 
         place = np.concatenate([np.c_[np.full(len(cut.block), i), cut.block] for i, cut in enumerate(cuts)])
-        label, block = label[kept], np.unique(place[kept], axis=0, return_inverse=True)[1].ravel()
+        block = np.unique(place, axis=0, return_inverse=True)[1].ravel()
         if (label != UNKNOWN).any() and not serve_as_blocks(label, block):
             block = blocks_in_time_order(label)
             summary.append(f"{notes.count(block.max() + 1, 'block')} made in time order")
-        eeg = np.concatenate([cut.eeg for cut in cuts])[kept]
+        eeg = np.concatenate([cut.eeg for cut in cuts])
         trials = Trials(eeg, label, np.full(len(label), subject), block, self.description)
 
         told = []
@@ -139,7 +150,7 @@ class StudyReader:
         unused = (*first.unused, *(name for name in first.channels if name not in alive))
         return _Standard(description, unused, amplitude.amplitude(eeg, first.rate) * first.microvolts)
 
-    def _read_file(self, path: Path) -> tuple[Cut, list[str]]:
+    def _read_file(self, path: Path, keep_unknown: bool) -> tuple[Cut, list[str]]:
         """The file's trials in the study's channels, rate and microvolts, and remarks on it."""
         study, description = self.study, self.description
         recording = self._read_ahead.pop(path, None) or read_recording(study, path)
@@ -148,7 +159,7 @@ class StudyReader:
                 f"{path} lacks {listing(missing)}, which {self._first_file.name} has. It has "
                 f"{listing(list(recording.channels))}. List the shared ones as `channels` in the study."
             )
-        cut = cut_trials(study, recording.with_channels(description.channels))
+        cut = cut_trials(study, recording.with_channels(description.channels), keep_unknown=keep_unknown)
         scale, on_scale = amplitude.to_microvolts(study, recording, cut.eeg, self._standard.amplitude)
         remarks = [
             *notes.on_recording(recording, description, self._standard.unused),
