@@ -12,7 +12,7 @@ from ssvep_jax.errors import InputError
 
 _LEAST_COUNT = {
     **dict.fromkeys(["harmonics", "neighbours", "components"], 1),
-    **dict.fromkeys(["delays", "order", "prior_harmonics", "unlocked"], 0),
+    **dict.fromkeys(["delays", "order", "prior_harmonics", "unlocked", "same"], 0),
 }
 
 
@@ -29,7 +29,7 @@ def check(
     _check_classes(method, description, options)
     _check_length(method, description, samples, options)
     if labels is not None and method.needs != "nothing":
-        _check_labels(method, np.asarray(labels), description)
+        _check_labels(method, np.asarray(labels), description, options)
 
 
 def _check_option(method: Classical, name: str, value: Any) -> None:
@@ -72,17 +72,21 @@ def _check_length(method: Classical, description: Description, samples: int, opt
         )
 
 
-def _check_labels(method: Classical, labels: np.ndarray, description: Description) -> None:
+def _check_labels(
+    method: Classical, labels: np.ndarray, description: Description, options: dict[str, Any]
+) -> None:
     classes = description.num_classes
     strays = labels[~np.isin(labels, np.arange(-1, classes))]
     if strays.size:
         raise InputError(f"A training label is {strays[0]}. Number the classes from 0 to {classes - 1}.")
     counts = np.bincount(labels[labels >= 0].astype(int), minlength=classes)
-    if counts.min() < method.trials_per_class:
+    least = 1 if options.get("same") else method.trials_per_class
+    if counts.min() < least:
         source = "from other subjects" if method.needs == "other_subjects" else "for calibration"
-        trials = "trial" if method.trials_per_class == 1 else "trials"
+        trials = "trial" if least == 1 else "trials"
+        augment = "add artificial trials with options.same=3, " if "same" in options and counts.min() else ""
         raise InputError(
-            f"{method.name} needs at least {method.trials_per_class} {trials} of each class {source}, but "
+            f"{method.name} needs at least {least} {trials} of each class {source}, but "
             f"class {description.keys[counts.argmin()]!r} has {counts.min()}. "
-            "Train on more blocks, or use fbcca, which needs none."
+            f"Train on more blocks, {augment}or use fbcca, which needs none."
         )

@@ -3,8 +3,9 @@
 import dataclasses
 import inspect
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -20,7 +21,23 @@ State = dict[str, Any]
 BAND_WEIGHTS = (("a", 1.25), ("b", 0.25))
 """Band i, from 1, counts `i ** -a + b` times (Chen et al. 2015)."""
 
-_CHUNK_FLOATS = 2**17  # of one intermediate array: a few of them fit a core's cache
+
+class ChunkSizes(NamedTuple):
+    """How much work is done in one step."""
+
+    floats: int  # of one intermediate array in scoring
+    windows: int  # that one call scores
+    fit_bytes: int  # of the arrays that differ between the splits that are fitted at once
+
+
+# A CPU is fastest on what fits a core's cache. An accelerator idles unless each step is large.
+_ON_CPU = ChunkSizes(floats=2**17, windows=64, fit_bytes=2**24)
+_ON_ACCELERATOR = ChunkSizes(floats=2**25, windows=1024, fit_bytes=2**27)
+
+
+def chunk_sizes() -> ChunkSizes:
+    """The sizes that suit JAX's default back end."""
+    return _ON_CPU if jax.default_backend() == "cpu" else _ON_ACCELERATOR
 
 
 def learn_nothing(windows: Array, labels: Array, description: Description) -> State:
@@ -30,7 +47,7 @@ def learn_nothing(windows: Array, labels: Array, description: Description) -> St
 def in_chunks(score: Callable[[Array], Array], windows: Array, floats_per_window: int) -> Array:
     """`score(windows)`, a few at a time, for methods that solve a problem per window, band and class."""
     count = len(windows)
-    chunks = -(-count // max(_CHUNK_FLOATS // floats_per_window, 1))
+    chunks = -(-count // max(chunk_sizes().floats // floats_per_window, 1))
     if chunks <= 1:
         return score(windows)
     size = -(-count // chunks)

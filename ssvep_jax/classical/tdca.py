@@ -13,6 +13,7 @@ from jax import Array, lax
 from ssvep_jax.classical.linalg import centre, congruence, cosine, eigh, einsum, gram, whitener
 from ssvep_jax.classical.method import Classical, State
 from ssvep_jax.classical.references import reference_basis
+from ssvep_jax.classical.same import with_artificial_trials
 from ssvep_jax.classical.templates import class_counts, class_means
 from ssvep_jax.data.trials import Description
 
@@ -54,8 +55,16 @@ def _components(filters: Array, signals: Array, delays: int) -> Array:
 
 
 def _learn(
-    windows: Array, labels: Array, description: Description, *, harmonics: int, components: int, delays: int
+    windows: Array,
+    labels: Array,
+    description: Description,
+    *,
+    harmonics: int,
+    components: int,
+    delays: int,
+    same: int = 0,
 ) -> State:
+    windows, labels = with_artificial_trials(windows, labels, description, same)
     classes, samples = description.num_classes, windows.shape[-1]
     basis = jnp.asarray(reference_basis(description, samples, harmonics))
     counts = class_counts(labels, classes)
@@ -104,6 +113,6 @@ TDCA = Classical(
     "calibration",
     trials_per_class=2,
     phase_locked=True,
-    own_defaults=(("harmonics", 3), ("components", 8), ("delays", 3)),
+    own_defaults=(("harmonics", 3), ("components", 8), ("delays", 3), ("same", 0)),
     level=_remove_large_offsets,
 )

@@ -13,13 +13,17 @@ from jax import Array
 
 from ssvep_jax.classical.linalg import best_filter, cosine, einsum, gram, mix, quadratic
 from ssvep_jax.classical.method import Classical, State
+from ssvep_jax.classical.same import with_artificial_trials
 from ssvep_jax.classical.templates import class_counts, class_means, learn_templates
 from ssvep_jax.data.trials import Description
 
 
-def learn_trca(windows: Array, labels: Array, description: Description, *, neighbours: int = 1) -> State:
+def learn_trca(
+    windows: Array, labels: Array, description: Description, *, neighbours: int = 1, same: int = 0
+) -> State:
     """The templates, and a filter `[band, class, channel]` from each class's group of `neighbours`."""
     classes = description.num_classes
+    windows, labels = with_artificial_trials(windows, labels, description, same)
     state = learn_templates(windows, labels, description)
     signal = gram(state["templates"])
     total = class_means(gram(windows), labels, classes).swapaxes(0, 1)
@@ -49,9 +53,11 @@ def _score_own_filter(state: State, windows: Array, description: Description) ->
     )
 
 
-def _learn_ensemble(windows: Array, labels: Array, description: Description, *, neighbours: int = 1) -> State:
+def _learn_ensemble(
+    windows: Array, labels: Array, description: Description, *, neighbours: int = 1, same: int = 0
+) -> State:
     """The filters `W` enter a correlation only as `W W'`, so the filtered signals are never formed."""
-    state = learn_trca(windows, labels, description, neighbours=neighbours)
+    state = learn_trca(windows, labels, description, neighbours=neighbours, same=same)
     metric = einsum("bkc,bkd->bcd", state["filters"], state["filters"])
     energies = einsum("bcd,bkcd->bk", metric, gram(state["templates"]))
     return {"metric": metric, "matched": mix(metric[:, None], state["templates"]), "energies": energies}
@@ -66,10 +72,14 @@ def _score_ensemble(state: State, windows: Array, description: Description) -> A
     )
 
 
-_task_related = functools.partial(Classical, needs="calibration", trials_per_class=2, phase_locked=True)
+_task_related = functools.partial(
+    Classical, needs="calibration", trials_per_class=2, phase_locked=True, own_defaults=(("same", 0),)
+)
 
 # Both from Nakanishi et al. 2018.
 TRCA = _task_related("trca", _score_own_filter, learn_trca)
 ETRCA = _task_related("etrca", _score_ensemble, _learn_ensemble)
 # Wong et al. 2020.
-MS_ETRCA = _task_related("ms_etrca", _score_ensemble, _learn_ensemble, own_defaults=(("neighbours", 2),))
+MS_ETRCA = _task_related(
+    "ms_etrca", _score_ensemble, _learn_ensemble, own_defaults=(("neighbours", 2), ("same", 0))
+)

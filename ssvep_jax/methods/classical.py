@@ -6,7 +6,6 @@ computed from single windows is then computed once for all of them.
 
 import dataclasses
 import functools
-import math
 import operator
 from collections.abc import Iterator, Sequence
 
@@ -14,14 +13,12 @@ import jax
 import numpy as np
 
 from ssvep_jax import classical
+from ssvep_jax.classical.method import chunk_sizes
 from ssvep_jax.data.trials import Description
 from ssvep_jax.data.windows import Windows
 from ssvep_jax.evaluation.protocols import Split
 from ssvep_jax.methods.base import Config, Fitted, Job, State, Workspace
 from ssvep_jax.methods.batching import in_batches
-
-_CHUNK_BYTES = 16 * 2**20  # of the templates of the splits that are fitted at once
-_BATCH = 64  # windows scored at once, at most
 
 
 class ClassicalMethod:
@@ -35,9 +32,7 @@ class ClassicalMethod:
         self._check = lambda labels: classical.check(self._method, labels, description, samples, **options)
         self._check(None)
         self._static = self._method, description, tuple(options.items())
-        classes = description.num_classes
-        self._width = max(_CHUNK_BYTES // (4 * classes * math.prod(window_shape)), 1)
-        self._batch = _BATCH // classes * classes or _BATCH  # whole blocks need no padding
+        self._classes, self._copies = description.num_classes, options.get("same", 0)
 
     @property
     def phase_locked(self) -> bool:
@@ -53,7 +48,8 @@ class ClassicalMethod:
         groups = _by_subject(sets, windows.subject)
         unions = [np.unique(np.concatenate([sets[job] for job in group])) for group in groups]
         # Padding to one shape means one compilation.
-        rows, width = max(map(len, unions)), min(max(map(len, groups)), self._width)
+        rows = max(map(len, unions))
+        width = min(max(map(len, groups)), self._splits_at_once(rows, windows.eeg[0].nbytes))
         for group, union in zip(groups, unions, strict=True):
             eeg = jax.device_put(windows.eeg[np.resize(union, rows)])
             for start in range(0, len(group), width):
@@ -65,7 +61,14 @@ class ClassicalMethod:
                     yield Fitted(job, jax.tree.map(operator.itemgetter(row), states))
 
     def score(self, state: State, eeg: np.ndarray) -> np.ndarray:
-        return in_batches(functools.partial(_score, *self._static, state), eeg, self._batch)
+        most = chunk_sizes().windows
+        batch = most // self._classes * self._classes or most  # whole blocks need no padding
+        return in_batches(functools.partial(_score, *self._static, state), eeg, batch)
+
+    def _splits_at_once(self, rows: int, window_bytes: int) -> int:
+        # Each split has its own templates. With artificial trials, it has its own copy of all the windows.
+        own = rows + self._copies * self._classes if self._copies else self._classes
+        return max(chunk_sizes().fit_bytes // (own * window_bytes), 1)
 
     def _training_set(self, windows: Windows, split: Split) -> np.ndarray:
         if self._method.needs == "other_subjects":

@@ -8,6 +8,7 @@ from classical import equations
 
 from ssvep_jax.classical import METHODS
 from ssvep_jax.classical import method as method_module
+from ssvep_jax.data.simulation import DESCRIPTION as SPELLER
 from ssvep_jax.data.trials import REST, Description
 
 
@@ -139,9 +140,19 @@ def test_vmap_fits_each_split_alone():
 
 def test_chunks_do_not_change_scores(monkeypatch):
     whole = decoder("cca")(TRAIN, LABELS, TEST)
-    monkeypatch.setattr(method_module, "_CHUNK_FLOATS", 800)  # three windows, so the last chunk is padded
+    small = method_module.chunk_sizes()._replace(floats=800)  # three windows, so the last chunk is padded
+    monkeypatch.setattr(method_module, "chunk_sizes", lambda: small)
     chunked = jax.jit(lambda windows: METHODS["cca"].score({}, windows, DESCRIPTION))(TEST)
     np.testing.assert_allclose(chunked, whole, atol=1e-5)
+
+
+@pytest.mark.parametrize(("backend", "steps"), [("cpu", [40]), ("gpu", []), ("tpu", [])])
+def test_an_accelerator_scores_a_block_of_benchmark_in_one_step(monkeypatch, backend, steps):
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    block = jax.ShapeDtypeStruct((40, 1, 9, 250), np.float32)
+    program = jax.make_jaxpr(lambda eeg: METHODS["mec"].score({}, eeg, SPELLER))(block)
+    loops = [step.params["length"] for step in program.eqns if step.primitive.name == "scan"]
+    assert [length for length in loops if length > 16] == steps  # the short ones are within a factorisation
 
 
 @pytest.mark.parametrize("name", METHODS)
