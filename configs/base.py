@@ -11,6 +11,17 @@ from ssvep_jax.settings import load_config
 NINE_CHANNELS = OCCIPITAL_CHANNELS
 
 
+def is_raw(dataset: str) -> bool:
+    """Whether a data set may come unfiltered, with drift and hum."""
+    return dataset.partition("/")[0] in ("custom", "wearable", "moabb")
+
+
+def papers_filter(config: ConfigDict, bandpass: tuple[float, ...] = ()) -> None:
+    """Filters whole trials as a paper does. Raw recordings are cleaned instead, around their own flickers."""
+    if not config.preprocessing.clean:
+        config.preprocessing.update(bandpass=bandpass, look_ahead=True)
+
+
 def experiment(dataset: str, method: str) -> ConfigDict:
     """The fields of every config."""
     config = ConfigDict()
@@ -20,11 +31,12 @@ def experiment(dataset: str, method: str) -> ConfigDict:
     config.seed = 0
 
     config.window = 1.0 if dataset == "custom" else 0.4  # seconds; None for the whole flicker
+    config.stop_at = config_dict.placeholder(float)  # decide before the window ends, at this probability
     config.channels = NINE_CHANNELS if dataset in ("benchmark", "beta") else ()  # empty for all
     config.subjects = ()  # empty for all
     config.frequencies = ()  # the classes to keep, in Hz; empty for all
 
-    # leave_one_block_out, leave_one_subject_out, new_user or cross_dataset
+    # leave_one_block_out, leave_one_subject_out, new_user, cross_dataset or online
     config.protocol = "leave_one_block_out"
     config.calibration_blocks = config_dict.placeholder(int)  # None for the protocol's own number
     config.test_dataset = ""  # for cross_dataset
@@ -32,10 +44,13 @@ def experiment(dataset: str, method: str) -> ConfigDict:
 
     config.preprocessing = ConfigDict()
     config.preprocessing.reference = "none"  # or "average", over all channels before any are picked
-    config.preprocessing.bandpass = ()  # edges in Hz of a Butterworth filter on whole trials
+    config.preprocessing.clean = is_raw(dataset)  # remove drift and mains hum: see docs/cleaning.md
+    config.preprocessing.mains = config_dict.placeholder(float)  # Hz; 0 for no hum, None to detect it
+    config.preprocessing.bandpass = ()  # edges in Hz of a Butterworth filter, applied before cutting
     config.preprocessing.bank = "none"  # or "guney", "chebyshev", "bassi"
     config.preprocessing.bands = 3
     config.preprocessing.bank_on = "window"  # or "trial", to filter before cutting
+    config.preprocessing.look_ahead = False  # whether filters before the cut see samples after the window
     config.preprocessing.start = config_dict.placeholder(float)  # seconds after onset; None for the latency
     config.preprocessing.stride = 0.0  # seconds between a trial's windows; 0 for one window a trial
     return config
@@ -98,11 +113,14 @@ def bassi_experiment(config: ConfigDict, *, bands: int) -> ConfigDict:
     config.preprocessing.update(
         bank="bassi" if bands else "none", bands=bands or 1, bank_on="trial", stride=0.1
     )
+    if dataset.startswith("wearable"):
+        config.preprocessing.clean = False  # the paper prescribes a filter for it
     if dataset in ("benchmark", "beta"):
         config.frequencies = (12.0, 15.0)
         config.preprocessing.reference = "average"
+        papers_filter(config)
     else:
-        config.preprocessing.bandpass = (2.0, 90.0)
+        papers_filter(config, (2.0, 90.0))
     if dataset == "beta":
         config.update(dataset="benchmark", test_dataset="beta", protocol="cross_dataset")
     if dataset.startswith("wearable"):
@@ -135,7 +153,7 @@ def plain_cnn(dataset: str, model: str, features: str) -> ConfigDict:
     """The time- or frequency-domain CNN: one model for all subjects, on the whole flicker."""
     config = network(dataset, model, features)
     config.update(window=None, normalise=True, stages="global")
-    config.preprocessing.bandpass = (6.0, 90.0)
+    papers_filter(config, (6.0, 90.0))
     config.training = stage(epochs=100, batch_size=64, learning_rate=1e-3, dropout=0.5)
     config.fine_tuning = stage(epochs=20, batch_size=64, learning_rate=1e-4, dropout=0.5)
     return config

@@ -13,7 +13,4 @@ from ssvep_jax.configs import base
 
 
 def get_config(dataset: str = "benchmark") -> ConfigDict:
-    config = base.classical(dataset, "cca", bank="none")
-    if dataset == "custom":
-        config.preprocessing.bandpass = (5.0, 45.0)  # without drift and mains hum
-    return config
+    return base.classical(dataset, "cca", bank="none")

@@ -18,5 +18,6 @@ def get_config(dataset: str = "nakanishi") -> ConfigDict:
     config.protocol = "leave_one_subject_out"
     if dataset == "nakanishi":
         config.window = 1.0
-        config.preprocessing.update(bank="none", bandpass=(9.0, 30.0), stride=1.0)
+        config.preprocessing.update(bank="none", stride=1.0)
+        base.papers_filter(config, (9.0, 30.0))
     return config

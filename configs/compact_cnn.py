@@ -17,7 +17,8 @@ def get_config(dataset: str = "nakanishi") -> ConfigDict:
         dataset, "CompactCNN", "channels", filters=96, depth=1, separable_filters=96, kernel_length=256
     )
     config.window = 1.0
-    config.preprocessing.update(bandpass=(9.0, 30.0), stride=1.0)
+    config.preprocessing.stride = 1.0
+    base.papers_filter(config, (9.0, 30.0))
     if dataset == "custom":  # a study may have one subject, and whole frequencies that repeat each second
         config.preprocessing.stride = 0.13
     else:

@@ -15,7 +15,7 @@ from ssvep_jax.configs import base
 def get_config(dataset: str = "benchmark") -> ConfigDict:
     config = base.classical(dataset, "fbcca", bank="bassi", bands=7)
     config.preprocessing.bank_on = "trial"  # these filters ring for longer than a short window lasts
-    if dataset == "custom":
-        # Unfiltered recordings hum at 50 or 60 Hz, which is often a harmonic. Five bands start below that.
-        config.preprocessing.update(bandpass=(5.0, 45.0), bands=5)
+    base.papers_filter(config)
+    if base.is_raw(dataset):
+        config.preprocessing.bands = 5  # higher bands would hold little but what cleaning has weakened
     return config

@@ -1,5 +1,6 @@
 """Removing electrode drift and mains hum from a stretch of EEG, with no samples from after it."""
 
+import dataclasses
 import functools
 import math
 
@@ -9,6 +10,29 @@ MAINS = (50.0, 60.0)
 _HUM_WANDER = 0.75  # Hz by which the hum's size and phase are free to move
 _LEAST_HUM = 3.0  # times the power beside it
 _LONGEST_DETECTION = 2**22  # samples of all channels; more would not change the answer
+
+
+@dataclasses.dataclass(frozen=True)
+class Cleaning:
+    """The arguments of `clean`, for stretches that may begin with padding."""
+
+    rate: float
+    band: tuple[float, float]
+    hum: tuple[float, ...]
+
+    def __call__(self, eeg: np.ndarray) -> np.ndarray:
+        """Cleans `eeg[trial, channel, time]`.
+
+        Where a recording had not yet begun, its first sample stands in. That part holds no hum and would
+        spoil the fit, so it is left out and comes back as zeros.
+        """
+        moved = (eeg[..., 1:] != eeg[..., :1]).any(axis=1)
+        padding = moved.argmax(axis=1)
+        cleaned = np.zeros(eeg.shape, np.float32)
+        for first in np.unique(padding):
+            alike = padding == first
+            cleaned[alike, :, first:] = clean(eeg[alike, :, first:], self.rate, self.band, self.hum)
+        return cleaned
 
 
 def detect_mains(eeg: np.ndarray, rate: float) -> float:
@@ -63,7 +87,7 @@ def clean(eeg: np.ndarray, rate: float, band: tuple[float, float], hum: tuple[fl
 @functools.lru_cache(maxsize=64)
 def _nuisance(samples: int, rate: float, hum: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
     """The waveforms `[wave, time]` of a straight line and the hum, and the matrix that fits their weights."""
-    degree = min(1 + int(2 * _HUM_WANDER * samples / rate) * 1, max(samples // (8 * len(hum) + 1) - 1, 0))
+    degree = min(1 + int(2 * _HUM_WANDER * samples / rate), max(samples // (8 * len(hum) + 1) - 1, 0))
     envelopes = np.polynomial.legendre.legvander(np.linspace(-1, 1, samples), max(degree, 1)).T
     angles = 2 * np.pi * np.outer(hum, np.arange(samples)) / rate
     carriers = np.concatenate([np.sin(angles), np.cos(angles)])

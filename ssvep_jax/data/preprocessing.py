@@ -1,4 +1,4 @@
-"""From trials to windows: reference, channels, filters and cutting. Nothing here learns from data."""
+"""From trials to windows: reference, channels, cleaning, filters and cutting. Nothing here learns."""
 
 import dataclasses
 import math
@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 
 from ssvep_jax import signal
-from ssvep_jax.data.trials import REST, Description, Trials, check_finite, to_samples
+from ssvep_jax.data import bands
+from ssvep_jax.data.cleaning import Cleaning, hum_frequencies
+from ssvep_jax.data.trials import Description, Trials, check_finite, to_samples
 from ssvep_jax.data.windows import Windows
 from ssvep_jax.errors import InputError
 
-_BAND_STEP = 8.0  # Hz: the lowest stimulus of Benchmark, at whose multiples the papers' sub-bands start
+_LONGEST_CONTEXT = 1.0  # seconds before a window on which filters settle
+_CHUNK_FLOATS = 2**22  # of the trials that are filtered at once
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,11 +25,15 @@ class Preprocessing:
     inputs: tuple[str, ...]  # the channels that are needed: all of them for an average reference
     channels: tuple[str, ...]
     average_reference: bool
-    bandpass: signal.FilterBank | None  # applied to whole trials
+    bandpass: signal.FilterBank | None  # applied before the window is cut
     bank: signal.FilterBank
     bank_on_trials: bool  # rather than on the cut windows
     offsets: tuple[int, ...]  # from the onset to the start of each window
     length: int
+    cleaning: Cleaning | None = None
+    # Filters that come before the cut see this many samples before a window and none after it. With None
+    # they see the whole trial.
+    context: int | None = None
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any], description: Description) -> "Preprocessing":
@@ -37,16 +44,25 @@ class Preprocessing:
             raise InputError(
                 "An average reference leaves nothing of one channel. Set preprocessing.reference=none."
             )
-        step = min([_BAND_STEP, *(f for f in description.frequencies if f != REST)])
+        offsets = window_offsets(config, description)
+        cleaning = context = None
+        if settings.get("clean"):
+            hum = hum_frequencies(settings["mains"] or 0.0, rate)
+            cleaning = Cleaning(rate, bands.cleaning_band(description), hum)
+        if not looks_ahead(config):
+            before = min(description.onset + offsets[0], to_samples(_LONGEST_CONTEXT, rate))
+            context = max(before, 0) if cleaning or filters_trials(settings) else 0
         made = cls(
             inputs=description.channels if average_reference else channels,
             channels=channels,
             average_reference=average_reference,
             bandpass=_bandpass(settings["bandpass"], rate),
-            bank=signal.design_bank(settings["bank"], settings["bands"], rate, step=step),
+            bank=bands.filter_bank(settings, description),
             bank_on_trials=settings["bank_on"] == "trial",
-            offsets=window_offsets(config, description),
+            offsets=offsets,
             length=to_samples(config["window"], rate),
+            cleaning=cleaning,
+            context=context,
         )
         shortest = 2 if made.bank_on_trials else max(2, made.bank.min_samples)
         if made.length < shortest:
@@ -60,16 +76,42 @@ class Preprocessing:
     def window_shape(self) -> tuple[int, int, int]:
         return self.bank.num_bands, len(self.channels), self.length
 
+    @property
+    def filters_before_cut(self) -> bool:
+        return bool(self.cleaning or self.bandpass or self.bank_on_trials)
+
     def __call__(self, eeg: np.ndarray, starts: np.ndarray) -> np.ndarray:
         """`[trial, input channel, time]` to `[trial, start, band, channel, time]`."""
+        if self.context is None or not self.filters_before_cut:
+            return self._filtered(eeg, starts)
+        windows = np.empty((len(eeg), len(starts), *self.window_shape), np.float32)
+        lead = self._lead
+        step = max(_CHUNK_FLOATS // (len(starts) * eeg.shape[1] * (lead + self.length)), 1)
+        # Before the context, or the trial, the signal is taken to have stood still.
+        index = np.maximum(starts[:, None] + np.maximum(np.arange(-lead, self.length), -self.context), 0)
+        for first in range(0, len(eeg), step):
+            stretches = np.moveaxis(eeg[first : first + step][:, :, index], 2, 1)
+            filtered = self._filtered(stretches.reshape(-1, *stretches.shape[2:]), np.array([lead]))
+            windows[first : first + step] = filtered.reshape(-1, *windows.shape[1:])
+        return windows
+
+    @property
+    def _lead(self) -> int:
+        """The context, or more where a filter needs a longer signal than that and the window."""
+        filters = [self.bandpass, self.bank if self.bank_on_trials else None]
+        return max([self.context or 0, *(bank.min_samples - self.length for bank in filters if bank)])
+
+    def _filtered(self, eeg: np.ndarray, starts: np.ndarray) -> np.ndarray:
         if self.average_reference:
             picked = [self.inputs.index(name) for name in self.channels]
             eeg = (eeg[:, picked] - eeg.mean(axis=1, keepdims=True, dtype=np.float64)).astype(np.float32)
+        if self.cleaning is not None:
+            eeg = self.cleaning(eeg)
         if self.bandpass is not None:
             eeg = np.asarray(signal.apply_bank(self.bandpass, eeg))[:, 0]
         if self.bank_on_trials:
-            bands = np.asarray(signal.apply_bank(self.bank, eeg))
-            return np.moveaxis(signal.cut_windows(bands, starts, self.length), -2, 1)
+            filtered = np.asarray(signal.apply_bank(self.bank, eeg))
+            return np.moveaxis(signal.cut_windows(filtered, starts, self.length), -2, 1)
         windows = np.moveaxis(signal.cut_windows(eeg, starts, self.length), -2, 1)
         return np.asarray(signal.apply_bank(self.bank, windows))
 

@@ -9,6 +9,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from ssvep_jax.data import Description, Trials, Windows
+from ssvep_jax.data.mains import is_unsettled, mains_of, with_mains
 from ssvep_jax.data.matching import at_rate, labels_of, matching_labels
 from ssvep_jax.decoding.conforming import channel_order, check_rate
 from ssvep_jax.decoding.decoder import Decoder, fit_decoder, has_learnt_from
@@ -75,6 +76,9 @@ def calibrate(
     config.update(protocol="leave_one_block_out", test_dataset="", calibration_blocks=None)
 
     pipeline = Pipeline.build(config, trials.description)
+    if is_unsettled(pipeline.config):
+        mains = mains_of([(trials, pipeline.preprocessing)])
+        pipeline = Pipeline.build(with_mains(pipeline.config, mains), trials.description)
     windows = pipeline.preprocessing.windows(trials)
     workspace = Workspace(resources=resources or Resources())
     everything = np.arange(len(windows))

@@ -13,9 +13,7 @@ from ssvep_jax.signal import bank_operator
 def window_scorer(pipeline: Pipeline, state: State) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
     """A function from `eeg[trial, channel, time]` and window starts to mean scores `[trial, class]`."""
     preprocessing, model = pipeline.preprocessing, pipeline.config.get("model", {}).get("name")
-    bank_only = not (
-        preprocessing.average_reference or preprocessing.bandpass or preprocessing.bank_on_trials
-    )
+    bank_only = not (preprocessing.average_reference or preprocessing.filters_before_cut)
     if model == "GuneyDNN" and bank_only and not pipeline.config["normalise"]:
         return _folded_guney(pipeline, state)
 

@@ -4,15 +4,17 @@ import dataclasses
 import functools
 import hashlib
 import logging
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ssvep_jax.data import Dataset, Description, Windows, describe, open_dataset
+from ssvep_jax.data import Dataset, Description, Trials, Windows, describe, open_dataset
 from ssvep_jax.data.loading import PathLike
+from ssvep_jax.data.mains import is_unsettled, mains_of, with_mains
 from ssvep_jax.data.matching import at_rate, labels_of, matching_labels
-from ssvep_jax.data.preprocessing import Preprocessing, longest_window
+from ssvep_jax.data.preprocessing import Preprocessing, filters_trials, longest_window
 from ssvep_jax.data.windows import concatenate
 from ssvep_jax.errors import InputError
 from ssvep_jax.methods.pipeline import Pipeline
@@ -20,6 +22,8 @@ from ssvep_jax.settings.checks import check_config
 from ssvep_jax.settings.history import completed, for_hashing
 
 _log = logging.getLogger(__name__)
+
+_SUBJECTS_FOR_MAINS = 8  # more would not change the answer
 
 
 class _Part(NamedTuple):
@@ -76,6 +80,25 @@ class Inputs:
         part = _Part(name, self._source, subjects, tuple(labels), pipeline.preprocessing, first.rate, False)
         return Experiment(pipeline, (part, *others))
 
+    def check_sources(self, experiments: Iterable[Experiment]) -> None:
+        if self._test_source and not any(experiment.config["test_dataset"] for experiment in experiments):
+            raise InputError(
+                "--test_source is given, but the config has no test_dataset, so it would be ignored. Add "
+                "--config.protocol=cross_dataset --config.test_dataset=NAME, or drop --test_source."
+            )
+
+    def settled(self, experiment: Experiment) -> Experiment:
+        """The experiment with what its config leaves to the data filled in. This prepares the data."""
+        if not is_unsettled(experiment.config):
+            return experiment
+        subjects = (
+            (self._trials(part, subject), part.preprocessing)
+            for part in experiment.parts
+            for subjects in [self._dataset(part).subjects]
+            for subject in subjects[:: math.ceil(len(subjects) / _SUBJECTS_FOR_MAINS)]
+        )
+        return self.set_up(with_mains(experiment.config, mains_of(subjects)))
+
     def _second_part(
         self, config: dict, first: Description, labels: list[int]
     ) -> tuple[dict, list[int], _Part]:
@@ -115,11 +138,10 @@ class Inputs:
     def windows_fingerprint(self, experiment: Experiment) -> str:
         """Changes whenever the windows would, but not with the rounding of another machine."""
         settings = [experiment.config[field] for field in ("window", "channels", "frequencies")]
-        decisive = (
-            self.data_fingerprint(experiment),
-            settings,
-            sorted(for_hashing(experiment.config["preprocessing"], "preprocessing").items()),
-        )
+        preprocessing = for_hashing(experiment.config["preprocessing"], "preprocessing")
+        if not filters_trials(preprocessing):  # then it has no effect
+            preprocessing.pop("look_ahead", None)
+        decisive = self.data_fingerprint(experiment), settings, sorted(preprocessing.items())
         return hashlib.sha256(repr(decisive).encode()).hexdigest()
 
     def windows(self, experiment: Experiment) -> Windows:
@@ -133,18 +155,19 @@ class Inputs:
 
     def _subject_windows(self, experiment: Experiment) -> Iterator[Windows]:
         for part in experiment.parts:
-            dataset = self._dataset(part)
-            for subject in dataset.subjects:
-                trials = (
-                    dataset.read(subject).with_channels(part.preprocessing.inputs).with_classes(part.labels)
-                )
-                if not len(trials):
-                    raise InputError(
-                        f"Subject {trials.description.subject_name(subject)} has no trials at these "
-                        "frequencies. Leave that subject out."
-                    )
-                windows = part.preprocessing.windows(at_rate(trials, part.rate))
+            for subject in self._dataset(part).subjects:
+                windows = part.preprocessing.windows(self._trials(part, subject))
                 yield dataclasses.replace(windows, held_out=np.full(len(windows), part.held_out))
+
+    def _trials(self, part: _Part, subject: int) -> Trials:
+        trials = self._dataset(part).read(subject)
+        trials = trials.with_channels(part.preprocessing.inputs).with_classes(part.labels)
+        if not len(trials):
+            raise InputError(
+                f"Subject {trials.description.subject_name(subject)} has no trials at these "
+                "frequencies. Leave that subject out."
+            )
+        return at_rate(trials, part.rate)
 
     def _dataset(self, part: _Part) -> Dataset:
         return self._open(part.name, source=part.source, subjects=part.subjects)

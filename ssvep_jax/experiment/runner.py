@@ -117,11 +117,18 @@ def splits_of(experiment: Experiment, windows: Windows) -> list[Split]:
     return splits
 
 
+def as_begun(experiment: Experiment, workdir: Path, inputs: Inputs) -> Experiment:
+    """The experiment with the defaults under which `workdir` was begun. Refuses another run's folder."""
+    stored = folder.check_same_config(workdir, experiment.config)
+    return inputs.set_up(stored) if stored and stored != experiment.config else experiment
+
+
 @contextlib.contextmanager
 def _claimed(inputs: Inputs, config: Any, workdir: Path) -> Iterator[Experiment]:
     """Holds `workdir` for this config. The checks come in order of cost, before it is touched."""
     experiment = inputs.set_up(config)
-    folder.check_same_config(workdir, experiment.config)
+    inputs.check_sources([experiment])
+    experiment = inputs.settled(as_begun(experiment, workdir, inputs))
     fingerprint = inputs.data_fingerprint(experiment)
     with folder.locked(workdir, "config.json"):
         folder.claim(workdir, experiment.config, fingerprint)

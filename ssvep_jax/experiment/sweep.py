@@ -16,7 +16,7 @@ from ssvep_jax.evaluation.record import FORMAT_VERSION, Record, is_finished, rea
 from ssvep_jax.experiment import folder
 from ssvep_jax.experiment.grid import points_of
 from ssvep_jax.experiment.inputs import Experiment, Inputs
-from ssvep_jax.experiment.runner import run_together, splits_of, workspace_of
+from ssvep_jax.experiment.runner import as_begun, run_together, splits_of, workspace_of
 from ssvep_jax.experiment.search import check_blocks, select
 from ssvep_jax.methods.base import POPULATION_FIELDS, Job
 from ssvep_jax.methods.evaluate import evaluate
@@ -156,8 +156,9 @@ def _set_up(sweep: ConfigDict, inputs: Inputs, workdir: Path) -> tuple[Points, d
             errors[path] = error
     if not points:
         raise next(iter(errors.values()))
-    for path, experiment in points.items():
-        folder.check_same_config(workdir / path, experiment.config)
+    inputs.check_sources(points.values())
+    points = {path: as_begun(experiment, workdir / path, inputs) for path, experiment in points.items()}
+    points = {path: inputs.settled(experiment) for path, experiment in points.items()}
     for experiment in points.values():
         inputs.data_fingerprint(experiment)  # prepares the data, or refuses them
     if sweep.search:

@@ -14,6 +14,7 @@ import numpy as np
 
 from ssvep_jax import classical
 from ssvep_jax.classical.method import chunk_sizes
+from ssvep_jax.classical.references import for_cleaned
 from ssvep_jax.data.trials import Description
 from ssvep_jax.data.windows import Windows
 from ssvep_jax.evaluation.protocols import Split
@@ -28,6 +29,9 @@ class ClassicalMethod:
         self._method, options = classical.METHODS[config["method"]], config["options"]
         if (start := config["preprocessing"]["start"]) is not None:  # methods take windows to start there
             description = dataclasses.replace(description, latency=start)
+        description = for_cleaned(
+            description, config["preprocessing"], learns=self._method.needs == "calibration"
+        )
         samples = window_shape[-1]
         self._check = lambda labels: classical.check(self._method, labels, description, samples, **options)
         self._check(None)

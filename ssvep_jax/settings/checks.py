@@ -30,12 +30,13 @@ _RANGES: list[tuple[str, Callable[[float], bool], str]] = [
         "above 0",
     ),
     (
-        "seed calibration_blocks start stride batch_size learning_rate l2 patience overfit_patience",
+        "seed calibration_blocks start stride slide mains batch_size learning_rate l2 clip_norm patience "
+        "overfit_patience",
         lambda value: value >= 0,
         "of at least 0",
     ),
     ("dropout", lambda value: 0 <= value < 1, "from 0 to below 1"),
-    ("validation_fraction", lambda value: 0 < value < 1, "between 0 and 1"),
+    ("validation_fraction stop_at", lambda value: 0 < value < 1, "between 0 and 1"),
 ]
 
 
@@ -54,6 +55,10 @@ def check_config(config: Mapping[str, Any]) -> None:
             )
     for field, value in flatten(config).items():
         _check_field(field, value)
+    if 0 < (mains := config["preprocessing"].get("mains") or 0) < 10:
+        raise InputError(f"preprocessing.mains cannot be {mains:g} Hz. Give 50, 60, or 0 for no hum.")
+    if mains and not config["preprocessing"].get("clean"):
+        raise InputError("preprocessing.mains has no effect without cleaning. Set preprocessing.clean=true.")
     if (config["protocol"] == "cross_dataset") != bool(config["test_dataset"]):
         raise InputError("protocol=cross_dataset and test_dataset go together. Set both or neither.")
 

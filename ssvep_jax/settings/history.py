@@ -40,6 +40,17 @@ CHANGED = [
     Change({}, {"preprocessing.look_ahead": (True, False), "preprocessing.clean": (False, True)}),
     Change({}, {f"{stage}.last_batch": ("drop", "keep") for stage in _STAGES}),
     Change({"dataset": "custom"}, {"preprocessing.bandpass": ((5.0, 45.0), ())}),
+    *(
+        Change({"dataset": dataset, **where}, fields)
+        for dataset in ("custom", "wearable", "wearable/wet", "wearable/dry")
+        for where, fields in [
+            ({"method": "fbcca"}, {"preprocessing.bands": (7, 5)}),
+            ({"model.name": "CompactCNN"}, {"preprocessing.bandpass": ((9.0, 30.0), ())}),
+            ({"model.name": "TimeCNN"}, {"preprocessing.bandpass": ((6.0, 90.0), ())}),
+            ({"model.name": "SpectrumCNN"}, {"preprocessing.bandpass": ((6.0, 90.0), ())}),
+        ]
+    ),
+    Change({"dataset": "custom"}, {"preprocessing.bandpass": ((2.0, 90.0), ())}),
 ]
 
 

@@ -1,0 +1,36 @@
+"""Which frequencies the filters keep, worked out from a data set's flickers and sampling rate."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ssvep_jax import signal
+from ssvep_jax.data.trials import REST, Description
+
+_PAPERS_STEP = 8.0  # Hz: the lowest stimulus of Benchmark, at whose multiples the papers' sub-bands start
+_PAPERS_CEILING = 90.0  # Hz, where the papers' sub-bands end
+
+
+def flickers(description: Description) -> list[float]:
+    return [frequency for frequency in description.frequencies if frequency != REST]
+
+
+def cleaning_band(description: Description) -> tuple[float, float]:
+    """The edges in Hz of what cleaning keeps: every flicker, and its strongest harmonics."""
+    lowest, highest = min(flickers(description)), max(flickers(description))
+    return 0.6 * lowest, max(min(3 * highest, _PAPERS_CEILING), 45.0, 1.3 * highest)
+
+
+def filter_bank(settings: Mapping[str, Any], description: Description) -> signal.FilterBank:
+    """The bank that the `preprocessing` of a config names.
+
+    The papers' edges suit flickers of 8 to 16 Hz. With `clean`, they move to hold slower and faster ones.
+    """
+    kind, bands, rate = settings["bank"], settings["bands"], description.rate
+    step = min([_PAPERS_STEP, *flickers(description)])
+    if not settings.get("clean") or kind == "none":
+        return signal.design_bank(kind, bands, rate, step=step)
+    # A filter that is designed for another rate has all its edges moved in proportion.
+    stretch = max(1.0, 1.15 * max(flickers(description)) / _PAPERS_CEILING)
+    if kind == "bassi" and stretch == 1:
+        stretch = step / _PAPERS_STEP
+    return signal.design_bank(kind, bands, rate / stretch, step=step / stretch)
