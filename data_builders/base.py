@@ -22,7 +22,7 @@ from ssvep_jax.data.loading import DATASETS, PathLike
 from ssvep_jax.data.trials import Description, Trials
 from ssvep_jax.errors import InputError
 
-from . import cache
+from . import cache, shards
 from .reader import Reader
 
 
@@ -38,7 +38,7 @@ class TrialsBuilder(tfds.core.GeneratorBasedBuilder, skip_registration=True):  #
         **kwargs: TFDS's own, such as `data_dir`, `config` and `file_format`.
     """
 
-    VERSION = tfds.core.Version(f"{cache.FORMAT_VERSION}.0.0")
+    VERSION = tfds.core.Version("1.0.0")  # of the examples' features; the manifest has a version of its own
     READER: ClassVar[type[Reader]]
     HOMEPAGE: ClassVar[str | None] = None
     CITATION: ClassVar[str | None] = None
@@ -79,19 +79,46 @@ class TrialsBuilder(tfds.core.GeneratorBasedBuilder, skip_registration=True):  #
     def find_or_prepare(self) -> cache.Prepared:
         """The chosen subjects, from any prepared folder that has them all, or else prepared now."""
         subjects = self.reader.subjects
-        candidates = cache.list_prepared(self._dataset_folder, str(self.version), self.builder_config_name)
-        for prepared in candidates:
-            if prepared.matches(self._fingerprints):
-                with contextlib.suppress(OSError):
-                    os.utime(prepared.folder / cache.MANIFEST)  # now the first choice without a source
-                return prepared.select(subjects)
-        if self.reader.source is None:
-            for prepared in candidates:
-                if prepared.source and prepared.subjects.keys() >= set(subjects):
-                    note = f"No --source was given: using {self.name} as prepared from {prepared.source}."
-                    return prepared.select(subjects, note)
+        holders = [p.select(subjects) for p in self._list_prepared() if p.subjects.keys() >= set(subjects)]
+        same_files = [prepared for prepared in holders if prepared.matches(self._fingerprints)]
+        for prepared in filter(self._is_current, same_files):
+            with contextlib.suppress(OSError):
+                os.utime(prepared.folder / cache.MANIFEST)  # now the first choice without a source
+            return prepared
+        if self.reader.source is None and not same_files:
+            for prepared in holders:
+                if prepared.source:
+                    return self._without_source(prepared, holders)
         self.download_and_prepare()
-        return cache.Prepared.from_folder(Path(self.data_dir))
+        prepared = cache.Prepared.from_folder(Path(self.data_dir))
+        return prepared.select(subjects, *_upgrade_notes(self.name, prepared) if same_files else ())
+
+    def _without_source(self, last: cache.Prepared, holders: Sequence[cache.Prepared]) -> cache.Prepared:
+        """The set of the source that was named `last`, prepared again from there if it is outdated."""
+        subjects, source = self.reader.subjects, Path(str(last.source))
+        note = f"No --source was given: using {self.name} as prepared from {source}."
+        alike = [prepared for prepared in holders if prepared.fingerprint == last.fingerprint]
+        for prepared in filter(self._is_current, alike):
+            return prepared.select(subjects, note)
+        try:
+            again = type(self)(**self._original_state | {"source": source, "data_dir": self.data_dir_root})
+        except InputError as error:  # its files are gone
+            for prepared in alike:
+                if prepared.is_whole:
+                    return prepared.select(subjects, note)
+            raise InputError(
+                f"The prepared data in {last.folder} lack trials, which release 0.1.0 lost in writing them, "
+                f"and their source files are no longer in {source}. Give the files as --source to prepare "
+                "them again, or delete that folder to download them."
+            ) from error
+        prepared = again.find_or_prepare()
+        return prepared.select(subjects, note, *prepared.own_notes)
+
+    def _list_prepared(self) -> list[cache.Prepared]:
+        return cache.list_prepared(self._dataset_folder, str(self.version), self.builder_config_name)
+
+    def _is_current(self, prepared: cache.Prepared) -> bool:
+        return prepared.reader_version == self.reader.version and prepared.is_whole
 
     def download_and_prepare(
         self, *, download_dir: PathLike | None = None, download_config: Any = None, **kwargs: Any
@@ -164,7 +191,15 @@ class TrialsBuilder(tfds.core.GeneratorBasedBuilder, skip_registration=True):  #
             for subject, paths in files.items()
         }
         variant = "-".join(filter(None, [self.builder_config_name, cache.digest(self._fingerprints)]))
-        return root, str(self._dataset_folder / variant / str(self.version))
+        folder = self._dataset_folder / variant / str(self.version)
+        with contextlib.suppress(InputError):  # not prepared yet, or damaged and reported when it is opened
+            if not self._is_current(cache.Prepared.from_folder(folder)):
+                # Beside the outdated set, which another process or release may be reading.
+                folder = self._dataset_folder / f"{variant}-{self.reader.version}" / str(self.version)
+        return root, str(folder)
+
+    def _example_writer(self) -> shards.CountingWriter:
+        return shards.CountingWriter(self.info.file_format)
 
     def _info(self) -> tfds.core.DatasetInfo:
         eeg = tfds.features.Tensor(
@@ -187,13 +222,19 @@ class TrialsBuilder(tfds.core.GeneratorBasedBuilder, skip_registration=True):  #
         self.reader.stage(self._downloads, self._scratch, self._progress)
         self._entries: dict[int, cache.SubjectEntry] = {}
         self._descriptions: list[Description] = []
+        self._earlier = self._list_prepared()
         title, total = f"Preparing {self.name}", len(self.reader.subjects)
         with tqdm(desc=title, total=total, unit="subject", leave=False, disable=not self._progress) as bar:
             self._bar = bar
             super()._download_and_prepare(dl_manager, download_config)
         source = str(self.reader.source.resolve()) if self.reader.source else None
         prepared = cache.Prepared(
-            Path(self.data_dir), self.builder_config_name, source, self._entries, self._descriptions[0]
+            Path(self.data_dir),
+            self.builder_config_name,
+            source,
+            self._entries,
+            self._descriptions[0],
+            reader_version=self.reader.version,
         )
         self.info.metadata.update(prepared.manifest())
 
@@ -202,14 +243,29 @@ class TrialsBuilder(tfds.core.GeneratorBasedBuilder, skip_registration=True):  #
 
     def _generate_examples(self, subject: int) -> Iterator[tuple[int, dict[str, Any]]]:
         trials = self.reader.read(subject)
-        self._record(subject, trials)
-        for key, i in enumerate(np.argsort(trials.block, kind="stable")):
-            eeg = np.ascontiguousarray(trials.eeg[i], np.float32)
-            yield key, {"eeg": eeg, "label": trials.label[i], "subject": subject, "block": trials.block[i]}
+        self._check_poolable(subject, trials)
+        order, eeg = np.argsort(trials.block, kind="stable"), np.ascontiguousarray(trials.eeg, np.float32)
+        examples = [
+            {"eeg": eeg[i], "label": trials.label[i], "subject": subject, "block": trials.block[i]}
+            for i in order
+        ]
+        timeline = [
+            (file, None if math.isnan(at) else float(at)) for file, at in self.reader.timeline(subject)
+        ]
+        entry = cache.SubjectEntry(
+            fingerprint=self._fingerprints[subject],
+            num_trials=len(trials),
+            num_samples=trials.eeg.shape[-1],
+            duration=trials.description.duration,
+            notes=list(self.reader.notes(subject)),
+            checksum=shards.checksum(examples),
+            timeline=[timeline[i] for i in order] if timeline else (),
+        )
+        self._entries[subject] = cache.compared(subject, entry, trials.description, self._earlier)
+        yield from enumerate(examples)
         self._bar.update()
 
-    def _record(self, subject: int, trials: Trials) -> None:
-        """Enters a subject in the manifest, refusing one that cannot be pooled with the others."""
+    def _check_poolable(self, subject: int, trials: Trials) -> None:
         description = trials.description
         name = f"Subject {description.subject_name(subject)} of {self.reader.source or self.name}"
         if len(trials) == 0:
@@ -221,19 +277,23 @@ class TrialsBuilder(tfds.core.GeneratorBasedBuilder, skip_registration=True):  #
                     f"{name} has {field} {getattr(description, field)}, where the first has {expected}. "
                     "Choose subjects that were recorded alike."
                 )
-        self._entries[subject] = cache.SubjectEntry(
-            fingerprint=self._fingerprints[subject],
-            num_trials=len(trials),
-            num_samples=trials.eeg.shape[-1],
-            duration=description.duration,
-            notes=list(self.reader.notes(subject)),
-        )
 
     def _log_download_bytes(self) -> None:
         """TFDS would print to standard output."""
 
     def _log_download_done(self) -> None:
         """TFDS would print to standard output."""
+
+
+def _upgrade_notes(name: str, prepared: cache.Prepared) -> Iterator[str]:
+    """Why a set was prepared again, and what that means for earlier results."""
+    redo = "Runs and decoders that were made from the earlier set must be made again."
+    if prepared.lineage.was_short:
+        yield f"Warning: {name} was prepared again, because release 0.1.0 had lost some of its trials. {redo}"
+    elif prepared.lineage.other_under:
+        yield f"Warning: {name} was prepared again by a corrected reader, and its trials differ. {redo}"
+    else:
+        yield f"{name} was prepared again by this release's reader, and its trials are the same."
 
 
 class _LocalInfo(tfds.core.DatasetInfo):

@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import hashlib
 import json
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
@@ -12,11 +13,15 @@ from typing import Any, Self
 import tensorflow_datasets as tfds
 from tqdm import tqdm
 
+from ssvep_jax.data.loading import ROWS_AT_RISK, Lineage
 from ssvep_jax.data.trials import Description
 from ssvep_jax.errors import InputError
 from ssvep_jax.files import read_versioned_json, write_json
 
-FORMAT_VERSION = 1
+from . import shards
+
+FORMAT_VERSION = 2
+_MEMO_VERSION = 1
 MANIFEST = "metadata.json"  # where TFDS keeps a builder's `info.metadata`
 
 
@@ -37,7 +42,7 @@ def sha256(path: Path) -> str:
 def hash_files(paths: Sequence[Path], memo_path: Path, progress: bool) -> dict[Path, str]:
     """The SHA-256 of each file, read again only if its size or times differ from those in the memo."""
     try:
-        memo = dict(read_versioned_json(memo_path, FORMAT_VERSION)["files"])
+        memo = dict(read_versioned_json(memo_path, _MEMO_VERSION)["files"])
     except (InputError, KeyError):
         memo = {}
     keys = {path: str(path.resolve()) for path in paths}
@@ -52,7 +57,7 @@ def hash_files(paths: Sequence[Path], memo_path: Path, progress: bool) -> dict[P
         ) from error
     if changed:
         with contextlib.suppress(OSError):  # a read-only cache still serves
-            write_json(memo_path, {"format_version": FORMAT_VERSION, "files": memo})
+            write_json(memo_path, {"format_version": _MEMO_VERSION, "files": memo})
     return {path: memo[key]["sha256"] for path, key in keys.items()}
 
 
@@ -70,6 +75,11 @@ class SubjectEntry:
     num_samples: int
     duration: float
     notes: Sequence[str]
+    # Format 1 has none of the following.
+    checksum: int | None = None
+    timeline: Sequence[tuple[str, float | None]] = ()  # each stored trial's file and onset
+    other_under: Sequence[int] = ()  # versions of the reader that made other trials of the same files
+    was_short: bool | None = None  # whether these files' set in format 1 lacked rows, if there was one
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,6 +92,7 @@ class Prepared:
     subjects: Mapping[int, SubjectEntry]
     common_description: Description  # but for the duration, which each subject has
     own_notes: tuple[str, ...] = ()
+    reader_version: int = 1
 
     @classmethod
     def from_folder(cls, folder: Path) -> Self:
@@ -89,13 +100,15 @@ class Prepared:
         with intact(folder):
             subjects = {int(number): SubjectEntry(**entry) for number, entry in manifest["subjects"].items()}
             description = Description.from_json(manifest["description"])
-            return cls(folder, manifest["config"], manifest["source"], subjects, description)
+            version = manifest.get("reader_version", 1)
+            return cls(folder, manifest["config"], manifest["source"], subjects, description, (), version)
 
     def manifest(self) -> dict[str, Any]:
         return {
             "format_version": FORMAT_VERSION,
             "config": self.config,
             "source": self.source,
+            "reader_version": self.reader_version,
             "description": self.common_description.to_json(),
             "subjects": {str(number): dataclasses.asdict(entry) for number, entry in self.subjects.items()},
         }
@@ -106,6 +119,34 @@ class Prepared:
 
     def select(self, subjects: Sequence[int], *notes: str) -> Self:
         return dataclasses.replace(self, subjects={n: self.subjects[n] for n in subjects}, own_notes=notes)
+
+    def is_short(self, subject: int) -> bool:
+        """Whether it lacks trials of this subject, as Parquet files in format 1 do beyond the 100th."""
+        entry = self.subjects[subject]
+        if entry.checksum is not None or entry.num_trials <= ROWS_AT_RISK:
+            return False
+        with intact(self.folder):
+            return shards.parquet_rows(self.folder, split_name(subject)) not in (None, entry.num_trials)
+
+    @property
+    def is_whole(self) -> bool:
+        return not any(map(self.is_short, self.subjects))
+
+    def was_short(self, subject: int) -> bool | None:
+        """Whether the subject's set in format 1, be it this or an earlier one, lacked trials."""
+        entry = self.subjects[subject]
+        if entry.checksum is None or entry.num_trials <= ROWS_AT_RISK:
+            return self.is_short(subject)
+        return entry.was_short
+
+    @property
+    def lineage(self) -> Lineage:
+        short = {self.was_short(subject) for subject in self.subjects}
+        return Lineage(
+            self.reader_version,
+            frozenset(version for entry in self.subjects.values() for version in entry.other_under),
+            True if True in short else None if None in short else False,
+        )
 
     @property
     def description(self) -> Description:
@@ -130,12 +171,46 @@ class Prepared:
         return tuple(dict.fromkeys([*self.own_notes, *stored]))
 
     def examples(self, subject: int) -> Sequence[Mapping[str, Any]]:
+        """All of a subject's examples, exactly as they were written."""
+        entry = self.subjects[subject]
         with intact(self.folder):
-            return list(self._builder.as_data_source(split=split_name(subject)))
+            examples = list(self._builder.as_data_source(split=split_name(subject)))
+            if len(examples) != entry.num_trials:
+                raise ValueError(f"subject {subject} has {len(examples)} of {entry.num_trials} trials")
+            if entry.checksum is not None and shards.checksum(examples) != entry.checksum:
+                raise ValueError(f"the trials of subject {subject} have changed since they were written")
+        return examples
+
+    def checksum(self, subject: int) -> int:
+        stored = self.subjects[subject].checksum
+        return shards.checksum(self.examples(subject)) if stored is None else stored
+
+    def timeline(self, subject: int) -> list[tuple[str, float]]:
+        return [(file, math.nan if at is None else at) for file, at in self.subjects[subject].timeline]
 
     @functools.cached_property
     def _builder(self) -> tfds.core.DatasetBuilder:
         return tfds.builder_from_directory(self.folder)
+
+
+def compared(
+    subject: int, entry: SubjectEntry, description: Description, others: Sequence[Prepared]
+) -> SubjectEntry:
+    """A new entry, with how it differs from the sets that were prepared from the same files before."""
+    other_under, was_short = set[int](), None
+    for other in others:
+        if not other.matches({subject: entry.fingerprint}):
+            continue
+        with contextlib.suppress(InputError):  # a damaged set tells nothing
+            other_under.update(other.subjects[subject].other_under)
+            was_short = was_short or other.was_short(subject)
+            theirs = other.select([subject]).description
+            if not other.is_short(subject) and (theirs, other.checksum(subject)) != (
+                description,
+                entry.checksum,
+            ):
+                other_under.add(other.reader_version)
+    return dataclasses.replace(entry, other_under=sorted(other_under), was_short=was_short)
 
 
 def list_prepared(dataset_folder: Path, version: str, config: str | None) -> list[Prepared]:

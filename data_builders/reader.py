@@ -5,6 +5,7 @@ import functools
 import operator
 from collections.abc import Sequence
 from pathlib import Path
+from typing import ClassVar
 
 from ssvep_jax.data.trials import Description, Trials
 from ssvep_jax.errors import InputError
@@ -18,6 +19,9 @@ class Reader(abc.ABC):
     A subject's trials must not depend on which other subjects were chosen, because a cache of many
     subjects also serves any subset of them.
     """
+
+    version: ClassVar[int] = 1
+    """Raise it whenever the same files may give other trials: earlier sets are then prepared again."""
 
     def __init__(self, source: Path | None, subjects: Sequence[int] = (), config: str | None = None) -> None:
         self.source = source
@@ -76,4 +80,8 @@ class Reader(abc.ABC):
 
     def notes(self, subject: int) -> Sequence[str]:
         """What the user should be told about this subject. Asked after `read`, and kept in the cache."""
+        return ()
+
+    def timeline(self, subject: int) -> Sequence[tuple[str, float]]:
+        """Each trial's file, and its onset there in seconds or NaN. Asked after `read`; empty if unknown."""
         return ()

@@ -4,7 +4,8 @@ import dataclasses
 import importlib
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,17 @@ DATASETS: Mapping[str, str] = {
 }
 """The name of every data set, with a one-line summary."""
 
+ROWS_AT_RISK = 100
+"""Release 0.1.0 lost trials of each subject with more than this many, where it wrote Parquet."""
+
+
+class Lineage(NamedTuple):
+    """How a data set compares with those that were prepared from the same files before."""
+
+    reader_version: int = 1
+    other_under: frozenset[int] = frozenset()  # versions of the reader that are known to give other trials
+    was_short: bool | None = None  # whether release 0.1.0 lost some of these trials; None if unknown
+
 
 @dataclasses.dataclass(frozen=True)
 class Dataset:
@@ -37,18 +49,28 @@ class Dataset:
     fingerprint: str  # changes with the subjects and the content of their files
     _num_samples: int = dataclasses.field(repr=False)
     _examples: Callable[[int], Sequence[Mapping[str, Any]]] = dataclasses.field(repr=False)
+    _timeline: Callable[[int], list[tuple[str, float]]] = dataclasses.field(default=lambda _: [], repr=False)
+    folder: Path | None = None  # where it is in the cache
+    lineage: Lineage = dataclasses.field(default_factory=Lineage, repr=False)
 
     def read(self, subject: int) -> Trials:
         """One subject's trials by block, with all channels, cut to the length that all subjects have."""
-        if subject not in self.subjects:
-            raise unknown("subject", str(subject), map(str, self.subjects))
-        examples = self._examples(subject)
+        examples = self._examples(self._known(subject))
         trials = _allocate(len(examples), self._num_samples, self.description)
         trials.subject[:] = subject
         for i, example in enumerate(examples):
             trials.eeg[i] = example["eeg"][:, : self._num_samples]
             trials.label[i], trials.block[i] = example["label"], example["block"]
         return trials
+
+    def timeline(self, subject: int) -> list[tuple[str, float]]:
+        """For each trial that `read` gives, its file and its onset there in seconds. Empty if unknown."""
+        return self._timeline(self._known(subject))
+
+    def _known(self, subject: int) -> int:
+        if subject not in self.subjects:
+            raise unknown("subject", str(subject), map(str, self.subjects))
+        return subject
 
 
 def describe(name: str, *, source: PathLike | None = None, subjects: Sequence[int] = ()) -> Description:
@@ -91,6 +113,9 @@ def open_dataset(
         fingerprint=prepared.fingerprint,
         _num_samples=prepared.num_samples,
         _examples=prepared.examples,
+        _timeline=prepared.timeline,
+        folder=prepared.folder,
+        lineage=prepared.lineage,
     )
 
 
@@ -119,7 +144,7 @@ def load_trials(
         trials.eeg[rows], trials.label[rows] = part.eeg, part.label
         trials.subject[rows], trials.block[rows] = part.subject, part.block
         start = rows.stop
-    return trials
+    return trials[:start]  # all of them, since a subject is read whole or refused
 
 
 def _allocate(num_trials: int, num_samples: int, description: Description) -> Trials:
