@@ -1,0 +1,174 @@
+"""Measures the response to the flicker: how far it stands out, and whether it is locked to the events."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from scipy.special import digamma, polygamma
+
+from ssvep_jax.data.trials import REST, Trials
+from ssvep_jax.recordings.checks.spectra import during_flicker, fourier, spread
+
+_SECONDS = 5.0  # of each trial
+_SAMPLES = 2**24  # of all the trials and channels that are used
+_FEWEST_TRIALS = 4  # of each class, whatever they cost
+_FINER = 2
+_MAIN_LOBE = 2 * _FINER  # frequencies to either side over which the taper spreads a sinusoid
+_HARMONICS = (1, 2)
+_RIDGE = 0.01  # of each channel's own noise
+_EVIDENCE = 4.0  # standard errors
+_LOCKED = 0.5  # of the response's power
+
+
+@dataclasses.dataclass(frozen=True)
+class Response:
+    """One subject's response. Densities are in uV^2/Hz."""
+
+    frequencies: np.ndarray  # Hz
+    by_channel: np.ndarray  # [channel, frequency], the median trial's density
+    by_class: np.ndarray  # [class, frequency], the mean density of the best mix of channels; NaN if no trial
+    snr: np.ndarray  # [channel], power at the flicker's frequency over the power there without it
+    strength: float  # standard errors by which the response stands out
+    locking: float  # standard errors by which the phases of a class's trials agree
+    locked_share: float  # of the response's power; NaN unless some class has two trials
+    locked_error: float
+
+    @property
+    def clear(self) -> bool:
+        return max(self.strength, self.locking) > _EVIDENCE
+
+    @property
+    def locked(self) -> bool | None:
+        """Whether the response has the same phase in each trial of a class; None if that cannot be told."""
+        if self.clear and self.locking > _EVIDENCE - 1 and self.locked_share >= _LOCKED:
+            return True
+        if self.strength > _EVIDENCE and self.locked_share + 2 * self.locked_error < _LOCKED:
+            return False
+        return None
+
+
+class _Tone(NamedTuple):
+    """The Fourier coefficients `[row, channel]` at one harmonic of one class."""
+
+    label: int
+    harmonic: int
+    signal: np.ndarray  # a row for each of the class's trials
+    noise: np.ndarray  # where that frequency was not shown
+
+
+def measure_response(trials: Trials) -> Response:
+    """The response in one subject's trials."""
+    description, eeg = trials.description, during_flicker(trials, _SECONDS)
+    classes = range(description.num_classes)
+    most = max(_SAMPLES // (eeg[0].size * len(classes)), _FEWEST_TRIALS)
+    picked = [spread(np.flatnonzero(trials.label == k), most) for k in classes]
+    highest = max(65.0, 2.2 * max(description.frequencies))
+    spectra = [fourier(eeg[rows], description.rate, highest, _FINER) for rows in picked if len(rows)]
+    frequencies, coefficients = spectra[0][0], np.concatenate([some for _, some in spectra])
+    label = trials.label[np.concatenate(picked)]
+    by_channel = np.median(np.square(np.abs(coefficients)), axis=0)
+
+    coefficients = _without_bursts(coefficients, frequencies)
+    tones = _tones(coefficients, frequencies, label, np.array(description.frequencies))
+    mixed = np.square(np.abs(np.einsum("c,tcf->tf", _best_mix(tones, eeg.shape[1]), coefficients)))
+    by_class = np.full((len(classes), len(frequencies)), np.nan)
+    for k in np.unique(label):
+        by_class[k] = mixed[label == k].mean(axis=0)
+    ratios = [_power(t.signal) / np.maximum(_power(t.noise), 1e-30) for t in tones if t.harmonic == 1]
+    snr = np.mean(ratios, axis=0) if ratios else np.full(eeg.shape[1], np.nan)
+    return Response(frequencies, by_channel, by_class, snr, *_locking(_held_out(tones, eeg.shape[1])))
+
+
+def _without_bursts(coefficients: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+    """Turns down each trial that is louder than the typical one, so that no artefact decides a mean."""
+    loudness = np.median(np.abs(coefficients[..., (frequencies > 3) & (frequencies < 45)]), axis=-1)
+    usual = np.median(loudness, axis=0, keepdims=True)
+    excess = np.max(loudness / np.where(usual > 0, usual, np.inf), axis=1) / 1.5
+    return coefficients / np.maximum(excess, 1)[:, None, None]
+
+
+def _tones(
+    coefficients: np.ndarray, frequencies: np.ndarray, label: np.ndarray, flickers: np.ndarray
+) -> list[_Tone]:
+    """Noise is the same frequency in trials of other flickers, which have the same alpha rhythm and hum.
+
+    Where the flickers are too close for that, it is the neighbouring frequencies.
+    """
+    step, tones = frequencies[1], []
+    shown = np.outer(flickers[label], (1, 2, 3)) / step
+    for k in np.unique(label[flickers[label] != REST]):
+        for harmonic in _HARMONICS:
+            at = round(harmonic * flickers[k] / step)
+            if not 0 < at < len(frequencies):
+                continue
+            others = np.abs(shown - at).min(axis=1) >= _MAIN_LOBE
+            if others.sum() >= (label == k).sum():
+                noise = coefficients[others, :, at]
+            else:
+                beside = at + np.outer((-1, 1), (_MAIN_LOBE, _MAIN_LOBE + _FINER)).ravel()
+                beside = beside[(beside >= _MAIN_LOBE) & (beside < len(frequencies))]
+                noise = (
+                    coefficients[label == k][..., beside].swapaxes(1, 2).reshape(-1, coefficients.shape[1])
+                )
+            if noise.any():
+                tones.append(_Tone(k, harmonic, coefficients[label == k, :, at], noise))
+    return tones
+
+
+def _power(coefficients: np.ndarray) -> np.ndarray:
+    return np.square(np.abs(coefficients), dtype=float).mean(axis=0)
+
+
+def _best_mix(tones: list[_Tone], channels: int) -> np.ndarray:
+    """The channels' weights that raise the tones most above their noise. Their phases play no part."""
+    signal, noise = np.zeros((2, channels, channels))
+    for tone in tones:
+        scale = np.median(_power(tone.noise)) or _power(tone.noise).max()
+        for total, rows in ((signal, tone.signal), (noise, tone.noise)):
+            rows = rows.astype(complex)
+            total += (rows.conj().T @ rows).real / (len(rows) * scale)
+    ridge = _RIDGE * np.diag(noise) + 1e-9 * np.trace(noise) + 1e-30
+    mix = scipy.linalg.eigh(signal, noise + np.diag(ridge))[1][:, -1]
+    return mix / np.linalg.norm(mix)
+
+
+def _held_out(tones: list[_Tone], channels: int) -> list[tuple[np.ndarray, int]]:
+    """Each tone's trials in units of its noise, and the number of rows that measured that noise.
+
+    The channels are mixed as suits other classes, since enough channels can make a peak of any noise.
+    """
+    labels = sorted({tone.label for tone in tones})
+    folds = min(len(labels), 4)
+    mixed = []
+    for fold in range(folds):
+        own = labels[fold::folds]
+        mix = _best_mix([tone for tone in tones if tone.label not in own], channels)
+        for tone in tones:
+            if tone.label in own and (noise := _power(tone.noise @ mix)) > 0:
+                mixed.append((tone.signal @ mix / np.sqrt(noise), len(tone.noise)))
+    return mixed
+
+
+def _locking(tones: list[tuple[np.ndarray, int]]) -> tuple[float, float, float, float]:
+    """The last four fields of `Response`.
+
+    The product of two trials of a class has the locked power as its mean, as noise and stray phases cancel.
+    """
+    excess = excess_variance = power = locked = locked_variance = 0.0
+    for trials, noise_rows in tones:
+        count, sizes = len(trials), np.square(np.abs(trials))
+        # The log of a ratio of two noises has the variance of both, and no long tail.
+        weight = 1 / (1 / count + 1 / noise_rows)
+        bias = digamma(count) - np.log(count) - digamma(noise_rows) + np.log(noise_rows)
+        excess += weight * (np.log(sizes.mean() + 1e-30) - bias)
+        excess_variance += weight**2 * polygamma(1, [count, noise_rows]).sum()
+        if count > 1:
+            power += sizes.sum() - count
+            locked += (abs(trials.sum()) ** 2 - sizes.sum()) / (count - 1)
+            locked_variance += (sizes.sum() ** 2 - np.square(sizes).sum()) / (count - 1) ** 2
+    strength = float(excess / np.sqrt(excess_variance)) if tones else 0.0
+    if locked_variance <= 0:
+        return strength, 0.0, np.nan, np.nan
+    error, power = np.sqrt(locked_variance), max(power, locked, 1e-30)
+    return strength, float(locked / error), float(max(locked, 0) / power), float(error / power)
