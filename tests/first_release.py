@@ -1,9 +1,10 @@
-"""Prepared data as release 0.1.0 wrote them."""
+"""Prepared data and run folders as release 0.1.0 wrote them."""
 
 import json
 from pathlib import Path
 from unittest import mock
 
+import pandas as pd
 from tensorflow_datasets.core import writer
 
 from ssvep_jax.data_builders import cache
@@ -32,3 +33,15 @@ def prepare_as_first_release(options, file_format):
         manifest["subjects"][number] = {field: entry[field] for field in _FIRST_FIELDS}
     path.write_text(json.dumps(manifest))
     return cache.Prepared.from_folder(path.parent)
+
+
+def date_back(run, keep=None):
+    """Makes a run folder the first release's, with the rows of the trials numbered `keep` alone."""
+    provenance = json.loads((run / "provenance.json").read_text())
+    del provenance["readers"]
+    provenance["versions"]["ssvep_jax"] = "0.1.0"
+    (run / "provenance.json").write_text(json.dumps(provenance))
+    if keep is not None:
+        rows = pd.read_csv(run / "predictions.csv")
+        rows[rows["trial"].isin(keep)].to_csv(run / "predictions.csv", index=False)
+        (run / "class_scores.npy").unlink(missing_ok=True)

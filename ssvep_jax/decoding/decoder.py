@@ -19,6 +19,7 @@ from ssvep_jax.decoding.conforming import conform
 from ssvep_jax.decoding.folding import window_scorer
 from ssvep_jax.errors import InputError
 from ssvep_jax.evaluation.protocols import Split
+from ssvep_jax.evaluation.soundness import doubt
 from ssvep_jax.methods.base import Job, State, Workspace
 from ssvep_jax.methods.pipeline import Pipeline
 from ssvep_jax.training.checkpoints import load_tree, save_tree
@@ -159,6 +160,8 @@ def load_decoder(folder: PathLike) -> Decoder:
         raise InputError(
             f"{folder} holds no decoder. Make one with `ssvep calibrate` or `ssvep train --export`."
         )
+    if folder.name == "decoder" and (reason := doubt(folder.parent)):
+        warnings.warn(f"{reason} This decoder comes from that run.", stacklevel=2)
     content = files.read_versioned_json(folder / "decoder.json", FORMAT_VERSION)
     try:
         pipeline = Pipeline.build(content["config"], Description.from_json(content["description"]))

@@ -3,7 +3,7 @@
 import contextlib
 import importlib.metadata
 import platform
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +11,9 @@ import filelock
 import jax
 
 from ssvep_jax import __version__, files
+from ssvep_jax.data import Dataset
 from ssvep_jax.errors import InputError
-from ssvep_jax.evaluation import record
+from ssvep_jax.evaluation import record, soundness
 from ssvep_jax.settings import history
 from ssvep_jax.training.devices import is_writer
 
@@ -64,21 +65,35 @@ def check_same_config(folder: Path, config: Mapping[str, Any]) -> dict[str, Any]
     return history.completed(stored)
 
 
-def claim(folder: Path, config: Mapping[str, Any], data_fingerprint: str) -> None:
-    """Marks a locked folder as this run's, unless it is another's."""
+def check_sound(workdir: Path, data_fingerprint: str, datasets: Sequence[Dataset]) -> None:
+    """Refuses a run that lacked some of these data, or a sweep with such a point: points share weights."""
+    for run in soundness.runs_in(workdir):
+        if soundness.read_provenance(run).get("data") == data_fingerprint and (
+            reason := soundness.doubt(run, datasets)
+        ):
+            raise InputError(reason)
+
+
+def claim(
+    folder: Path, config: Mapping[str, Any], data_fingerprint: str, datasets: Sequence[Dataset] = ()
+) -> None:
+    """Marks a locked folder as this run's, unless it is another's. `datasets` have passed `check_sound`."""
     check_same_config(folder, config)
-    provenance = folder / "provenance.json"
-    if provenance.exists():
-        if files.read_versioned_json(provenance, record.FORMAT_VERSION)["data"] != data_fingerprint:
+    path, readers = folder / "provenance.json", [dataset.lineage.reader_version for dataset in datasets]
+    if stored := soundness.read_provenance(folder):
+        if stored.get("data") != data_fingerprint:
             raise InputError(
                 f"{folder} holds a run on other data: the source files differ. Choose another --workdir."
             )
+        if datasets and is_writer() and soundness.doubt(folder):  # which the data have dispelled
+            files.write_json(path, stored | {"readers": readers})
     elif is_writer():
         versions = {"ssvep_jax": __version__, "python": platform.python_version()}
         versions |= {name: importlib.metadata.version(name) for name in _LIBRARIES}
-        content = {"data": data_fingerprint, "versions": versions, "device": jax.devices()[0].device_kind}
+        device = jax.devices()[0].device_kind
+        content = {"data": data_fingerprint, "readers": readers, "versions": versions, "device": device}
         record.write_config(folder, config)
-        files.write_json(provenance, {"format_version": record.FORMAT_VERSION, **content})
+        files.write_json(path, {"format_version": record.FORMAT_VERSION, **content})
 
 
 def release_if_empty(folder: Path) -> None:

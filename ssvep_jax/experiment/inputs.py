@@ -131,9 +131,12 @@ class Inputs:
         )
         return config, list(shared), part
 
+    def datasets(self, experiment: Experiment) -> list[Dataset]:
+        return [self._dataset(part) for part in experiment.parts]
+
     def data_fingerprint(self, experiment: Experiment) -> str:
         """Changes with the content of the files that the trials come from."""
-        return "-".join(self._dataset(part).fingerprint for part in experiment.parts)
+        return "-".join(dataset.fingerprint for dataset in self.datasets(experiment))
 
     def windows_fingerprint(self, experiment: Experiment) -> str:
         """Changes whenever the windows would, but not with the rounding of another machine."""

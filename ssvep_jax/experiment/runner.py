@@ -129,9 +129,10 @@ def _claimed(inputs: Inputs, config: Any, workdir: Path) -> Iterator[Experiment]
     experiment = inputs.set_up(config)
     inputs.check_sources([experiment])
     experiment = inputs.settled(as_begun(experiment, workdir, inputs))
-    fingerprint = inputs.data_fingerprint(experiment)
+    data = inputs.data_fingerprint(experiment), inputs.datasets(experiment)
+    folder.check_sound(workdir, *data)
     with folder.locked(workdir, "config.json"):
-        folder.claim(workdir, experiment.config, fingerprint)
+        folder.claim(workdir, experiment.config, *data)
         try:
             yield experiment
         except InputError:

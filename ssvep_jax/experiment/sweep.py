@@ -79,7 +79,8 @@ def run_sweep(
 
     with folder.locked(workdir, "sweep.json"):
         for path, experiment in points.items():
-            folder.claim(workdir / path, experiment.config, inputs.data_fingerprint(experiment))
+            data = inputs.data_fingerprint(experiment), inputs.datasets(experiment)
+            folder.claim(workdir / path, experiment.config, *data)
         records.update({path: read_record(workdir / path) for path in points if is_finished(workdir / path)})
         wait_for_all_hosts()
         write_summary()
@@ -159,8 +160,9 @@ def _set_up(sweep: ConfigDict, inputs: Inputs, workdir: Path) -> tuple[Points, d
     inputs.check_sources(points.values())
     points = {path: as_begun(experiment, workdir / path, inputs) for path, experiment in points.items()}
     points = {path: inputs.settled(experiment) for path, experiment in points.items()}
-    for experiment in points.values():
-        inputs.data_fingerprint(experiment)  # prepares the data, or refuses them
+    # Asking for a fingerprint prepares the data, or refuses them.
+    for fingerprint, experiment in {inputs.data_fingerprint(e): e for e in points.values()}.items():
+        folder.check_sound(workdir, fingerprint, inputs.datasets(experiment))
     if sweep.search:
         check_blocks(inputs.windows(next(iter(points.values()))))
     failed: dict[str, str] = {}

@@ -8,6 +8,7 @@ from typing import Any
 from ssvep_jax import files
 from ssvep_jax.errors import InputError
 from ssvep_jax.evaluation.record import FORMAT_VERSION, Record, is_finished, read_record
+from ssvep_jax.evaluation.soundness import doubt, read_provenance
 
 SELECTION_COLUMNS = ("subject", "block", "winner", "validation_accuracy")
 
@@ -26,6 +27,7 @@ def read_runs(folders: Iterable[Path | str]) -> list[Record]:
 
     Each config gains `data`, the fingerprint in the folder's provenance.json, so that runs on different
     recordings are kept apart. The outcome of a hyperparameter search gets " (selected)" after its name.
+    A run that may lack trials gets " (UNSOUND)", and the reason as `doubt`.
     """
     runs = dict.fromkeys(run for folder in _distinct(folders) for run in _run_folders(folder))
     if not runs:
@@ -72,6 +74,8 @@ def _read_run(folder: Path) -> Record:
     config = dict(record.config)
     if folder.name == "selected" and _is_sweep(folder.parent):
         config["name"] += " (selected)"
-    if (provenance := folder / "provenance.json").is_file():
-        config["data"] = files.read_versioned_json(provenance, FORMAT_VERSION).get("data", "")
+    if provenance := read_provenance(folder):
+        config["data"] = provenance.get("data", "")
+    if reason := doubt(folder):
+        config |= {"name": f"{config['name']} (UNSOUND)", "doubt": reason}
     return dataclasses.replace(record, config=config)

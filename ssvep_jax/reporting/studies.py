@@ -15,7 +15,7 @@ T = TypeVar("T")
 
 COMMON_FIELDS = ("window", "channels", "protocol", "calibration_blocks", "subjects", "test_subjects")
 """The fields that mean the same for every method."""
-IDENTITY_FIELDS = ("name", "seed", "dataset", "test_dataset", "frequencies", "data")
+IDENTITY_FIELDS = ("name", "seed", "dataset", "test_dataset", "frequencies", "data", "doubt")
 """The fields that tell studies, methods and repeats apart, and so are never axes."""
 
 # Rivals are tested against the first method. A fixed order keeps that choice independent of the results.

@@ -41,6 +41,8 @@ def overview(study: Study) -> list[str]:
     full = FULL_SIZES.get((config.get("test_dataset") or config["dataset"]).split("/")[0])
     if full and (subjects < full.subjects or blocks < full.blocks):
         lines[0] += f" Not the full data set, which has {full.subjects} subjects and {full.blocks} blocks."
+    doubts = (record.config.get("doubt") for setting in study.settings for record in setting.records)
+    lines += [f"Warning: {reason}" for reason in doubts if reason][:1]  # the others are marked in the tables
     shared = {
         field: level
         for field, level in first.common.items()
