@@ -7,6 +7,7 @@ from ssvep_jax.data import spellers
 from ssvep_jax.data.trials import Description
 
 from .base import TrialsBuilder
+from .figshare import Article
 from .published import PublishedReader
 
 _LAST_SHORT_SUBJECT = 15  # up to here the flicker lasted 2 s, and from then on 3 s
@@ -27,6 +28,7 @@ class BetaReader(PublishedReader):
     NUM_SUBJECTS = 70
     FILE_NAME = "S{}.mat"
     VARIABLE = "data.EEG"
+    FIGSHARE = Article(12264401, version=3)
 
     def subject_description(self, subject: int) -> Description:
         return dataclasses.replace(self.DESCRIPTION, duration=2.0 if subject <= _LAST_SHORT_SUBJECT else 3.0)

@@ -1,4 +1,4 @@
-"""Downloads with progress, retries and checks, which leave a whole file or none."""
+"""Downloads with mirrors, retries and checks, which give a whole file or none."""
 
 import csv
 import functools
@@ -6,14 +6,28 @@ import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-import pooch
-from tqdm import tqdm
-
+from ssvep_jax import files
 from ssvep_jax.errors import InputError
-from ssvep_jax.files import PARTIAL_PREFIX, atomic
+
+from . import transfer
 
 PAUSES = (0.0, 2.0, 10.0)  # seconds before each round of attempts
-TIMEOUT = 60.0  # seconds without a byte
+LONGEST_WAIT = 600.0  # seconds; a server that asks for more is given up on
+
+Accept = Callable[[Path], None]
+"""Raises `InputError` for a file that is not sound."""
+
+
+class DownloadError(InputError):
+    """No address gave the file. `reasons` says why, by address."""
+
+    def __init__(self, reasons: dict[str, str]) -> None:
+        self.reasons = reasons
+        failures = ", nor ".join(f"{url} ({reason})" for url, reason in reasons.items())
+        super().__init__(
+            f"Cannot download {failures}. Run the command again to carry on, "
+            "or fetch the file by hand and give its folder as --source=DIR."
+        )
 
 
 @functools.cache
@@ -28,46 +42,64 @@ def file_name(url: str) -> str:
     return url.rpartition("/")[2]
 
 
-def fetch(urls: Sequence[str], folder: Path, accept: Callable[[Path], None], progress: bool) -> Path:
+def is_at_hand(path: Path, accept: Accept) -> bool:
+    """Whether an earlier download is there and sound. One that is not sound is deleted."""
+    if path.exists():
+        try:
+            accept(path)
+        except InputError:
+            path.unlink()
+    return path.exists()
+
+
+def fetch(urls: Sequence[str], folder: Path, accept: Accept, progress: bool, name: str = "") -> Path:
     """The file at any one of `urls`, from `folder` if it was downloaded before.
 
-    `accept` raises `InputError` for a file that is not sound, which is then downloaded again.
+    It is kept under `name`, or else under the last part of its address.
     """
     folder.mkdir(parents=True, exist_ok=True)
-    for leftover in folder.glob(f"{PARTIAL_PREFIX}*"):
+    for leftover in folder.glob(f"{files.PARTIAL_PREFIX}*"):
         leftover.unlink()
-    for url in urls:
-        if (path := folder / file_name(url)).exists():
-            try:
-                accept(path)
-                return path
-            except InputError:
-                path.unlink()
+    paths = {url: folder / (name or file_name(url)) for url in urls}
+    for path in paths.values():
+        if is_at_hand(path, accept):
+            return path
 
-    reasons = {}
+    reasons, not_before = {}, dict.fromkeys(urls, 0.0)  # for each address that may yet work
     for pause in PAUSES:
-        time.sleep(pause)
-        for url in urls:
-            path = folder / file_name(url)
+        time.sleep(pause if not_before else 0)
+        for url in sorted(not_before, key=not_before.__getitem__):
+            time.sleep(max(0.0, not_before[url] - time.monotonic()))
             try:
-                _download(url, path, progress)
-                accept(path)
-                return path
+                _download(url, paths[url], progress)
+                accept(paths[url])
+                return paths[url]
             except (OSError, InputError) as error:  # every error of `requests` is an OSError
-                path.unlink(missing_ok=True)
+                paths[url].unlink(missing_ok=True)
                 reasons[url] = _reason(error)
-    raise InputError(
-        f"Cannot download {urls[0]} in {len(PAUSES)} attempts ({reasons[urls[0]]}). "
-        "Fetch the file by hand and give its folder as --source=DIR."
-    )
+                if isinstance(error, transfer.Refusal) and error.retry_after:
+                    reasons[url] += f"; it asks to wait {error.retry_after:.0f} s"
+                    not_before[url] = time.monotonic() + error.retry_after
+                if isinstance(error, transfer.Refusal) and (error.final or error.retry_after > LONGEST_WAIT):
+                    del not_before[url]
+    raise DownloadError(reasons)
 
 
 def _download(url: str, path: Path, progress: bool) -> None:
-    # pooch takes a bar for a boolean, and tqdm has no truth value without a total.
-    bar = tqdm(desc=path.name, total=1, unit="B", unit_scale=True, leave=False, disable=not progress)
-    with bar, atomic(path) as partial:
-        downloader = pooch.HTTPDownloader(progressbar=progress and bar, chunk_size=1 << 16, timeout=TIMEOUT)
-        downloader(url, str(partial), None)
+    """Resumes for as long as each try gets further, so that a poor line still brings a large file."""
+    partial = path.with_name(f"{path.name}.part")
+    while True:
+        before = _size(partial)
+        try:
+            transfer.transfer(url, partial, path.name, progress)
+            return files.replace(partial, path)
+        except OSError:
+            if _size(partial) <= before:
+                raise
+
+
+def _size(path: Path) -> int:
+    return path.stat().st_size if path.exists() else 0
 
 
 def _reason(error: BaseException) -> str:

@@ -14,7 +14,7 @@ from ssvep_jax.data import matfile
 from ssvep_jax.data.trials import Description, Trials
 from ssvep_jax.errors import InputError
 
-from . import archives, cache, download
+from . import archives, cache, download, figshare
 from .reader import CHOOSE_SUBJECTS, Reader
 
 Key = TypeVar("Key")
@@ -29,6 +29,7 @@ class PublishedReader(Reader):
     NUM_SUBJECTS: ClassVar[int]
     FILE_NAME: ClassVar[str]  # as the publisher spells it, with {} for the subject
     VARIABLE: ClassVar[str]
+    FIGSHARE: ClassVar[figshare.Article | None] = None  # a copy of the plain files, tried before `urls`
 
     def __init__(self, source: Path | None, subjects: Sequence[int] = (), config: str | None = None) -> None:
         super().__init__(source, subjects, config)
@@ -84,10 +85,37 @@ class PublishedReader(Reader):
             for path in tqdm(paths, "Checking", unit="file", leave=False, delay=1, disable=not progress):
                 self._stage_file(path, by_file[path], scratch)
         else:
-            by_urls = self._group(lambda subject: tuple(self.urls(subject)))
-            for urls in tqdm(by_urls, "Downloading", unit="file", leave=False, disable=not progress):
-                accept = functools.partial(self._stage_download, subjects=by_urls[urls], scratch=scratch)
-                download.fetch(urls, downloads, accept, progress)
+            self._download(downloads, scratch, progress)
+
+    def _download(self, downloads: Path, scratch: Path, progress: bool) -> None:
+        by_urls = self._group(lambda subject: tuple(self.urls(subject)))
+        failures: dict[str, str] = {}  # figshare's; after one it is not asked again
+        for urls in tqdm(by_urls, "Downloading", unit="part", leave=False, disable=not progress):
+            missing = by_urls[urls]
+            if self.FIGSHARE and not any((downloads / download.file_name(url)).exists() for url in urls):
+                missing = [n for n in missing if not self._stage_copy(n, downloads, scratch, progress, failures)]
+            if missing:
+                accept = functools.partial(self._stage_download, subjects=missing, scratch=scratch)
+                try:
+                    download.fetch(urls, downloads, accept, progress)
+                except download.DownloadError as error:
+                    raise download.DownloadError(failures | error.reasons) from None
+
+    def _stage_copy(self, subject: int, downloads: Path, scratch: Path, progress: bool, failures: dict[str, str]) -> bool:
+        """Whether the subject's file could be had from figshare."""
+        assert self.FIGSHARE
+        name = self.FILE_NAME.format(subject)
+        stage = functools.partial(self._stage_download, subjects=[subject], scratch=scratch)
+        if download.is_at_hand(downloads / name, stage):
+            return True
+        try:
+            copy = None if failures else figshare.subject_files(self.FIGSHARE, scratch).get(subject)
+            if copy:
+                download.fetch([copy.url], downloads, functools.partial(stage, check=copy.check), progress, name)
+        except download.DownloadError as error:
+            failures.update(error.reasons)
+            return False
+        return copy is not None
 
     def _group(self, key: Callable[[int], Key]) -> dict[Key, list[int]]:
         groups = defaultdict(list)
@@ -104,15 +132,17 @@ class PublishedReader(Reader):
                 self._checked_shape(shape, subject, origin)
             self._staged[subject] = (mat, origin)
 
-    def _stage_download(self, path: Path, subjects: Sequence[int], scratch: Path) -> None:
+    def _stage_download(self, path: Path, subjects: Sequence[int], scratch: Path, check: download.Accept | None = None) -> None:
+        if check:
+            check(path)
         self._stage_file(path, subjects, scratch)
         for subject in subjects:
             mat, origin = self._staged[subject]
             expected = download.known_sums().get((self.DESCRIPTION.name, subject))
             if expected and cache.sha256(mat) != expected:
-                if not archives.is_archive(path):
+                if not (check or archives.is_archive(path)):
                     raise InputError(f"{origin} has the wrong SHA-256 sum. Download it again.")
-                # The archive's CRC has shown the download to be whole, so the publisher's copy differs.
+                # A CRC or figshare's sum has shown the download to be whole, so the copies differ.
                 self._notes[subject] = [
                     f"{origin} is intact, but its SHA-256 sum is not that of the mirrors."
                 ]

@@ -9,6 +9,7 @@ from ssvep_jax.data import spellers
 from ssvep_jax.data.trials import Description
 
 from .base import TrialsBuilder
+from .figshare import Article
 from .published import PublishedReader
 
 # The data set's readme suggests the opposite order, but the impedances that come with it show this one.
@@ -30,6 +31,7 @@ class WearableReader(PublishedReader):
     NUM_SUBJECTS = 102
     FILE_NAME = "S{:03}.mat"
     VARIABLE = "data"
+    FIGSHARE = Article(13560281, version=4)
 
     def subject_description(self, subject: int) -> Description:
         return dataclasses.replace(self.DESCRIPTION, name=f"wearable/{self.config}")

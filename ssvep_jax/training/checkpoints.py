@@ -13,6 +13,8 @@ from ssvep_jax.errors import InputError
 from ssvep_jax.training.devices import is_writer
 
 FORMAT_VERSION = 1
+TREE_DEPTH = len("/.partial-123456/ocdbt.process_0/d/") + 32 + len(".__lock")
+"""How many characters the longest path of a tree that is being saved adds to its parent folder's."""
 
 
 @functools.cache
@@ -23,12 +25,15 @@ def _checkpointer() -> Any:
     process = jax.process_index()
     alone = ocp.options.MultiprocessingOptions(primary_host=process, active_processes={process})
     handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
-    return ocp.Checkpointer(handler, multiprocessing_options=alone)
+    # `save_tree` renames the folder itself. A second temporary name would only lengthen the paths in it.
+    in_place = ocp.options.AtomicityOptions(mode=ocp.options.AtomicityMode.COMMIT_FILE)
+    return ocp.Checkpointer(handler, multiprocessing_options=alone, atomicity_options=in_place)
 
 
 def save_tree(folder: Path, tree: Any) -> None:
     """Saves nested dicts and lists of arrays in a new folder, atomically."""
     with files.atomic(folder) as partial:
+        files.check_room(folder.parent, TREE_DEPTH)
         content = {"format_version": FORMAT_VERSION, "tree": jax.tree.map(np.asarray, tree)}
         _checkpointer().save(partial.resolve(), content)
 
@@ -86,4 +91,4 @@ class Checkpoints:
             save_tree(newest, tree)
         for older in newest.parent.iterdir():
             if older != newest:
-                shutil.rmtree(older)
+                shutil.rmtree(older, ignore_errors=True)  # Windows keeps what is open; the next save tries again
