@@ -1,4 +1,4 @@
-"""Accuracy, information transfer rate, F1 and confusions, from a run's rows of predictions."""
+"""Accuracy, information transfer rate, F1, confusions and reliability, from a run's rows of predictions."""
 
 import numpy as np
 import pandas as pd
@@ -34,11 +34,38 @@ def confusion_matrix(label: ArrayLike, predicted: ArrayLike, num_classes: int) -
     return np.bincount(cells, minlength=num_classes**2).reshape(num_classes, num_classes)
 
 
+def class_f1(confusions: np.ndarray) -> np.ndarray:
+    """Each class's F1; NaN for one that occurs neither as a label nor as a prediction."""
+    occurrences = confusions.sum(axis=0) + confusions.sum(axis=1)
+    return 2 * np.diag(confusions) / np.where(occurrences > 0, occurrences, np.nan)
+
+
 def macro_f1(confusions: np.ndarray) -> float:
     """The mean F1 of the classes that occur as a label or as a prediction."""
-    occurrences = confusions.sum(axis=0) + confusions.sum(axis=1)
-    seen = occurrences > 0
-    return float(np.mean(2 * np.diag(confusions)[seen] / occurrences[seen]))
+    return float(np.nanmean(class_f1(confusions)))
+
+
+def reliability(probability: ArrayLike, correct: ArrayLike, bins: int = 10) -> pd.DataFrame:
+    """How often decisions were right, by the probability that they were given.
+
+    Returns:
+        A row for each of the equally wide bins that holds decisions: their `count`, mean `probability` and
+        `accuracy`, and the accuracy's 95% Wilson interval from `low` to `high`.
+    """
+    rows = pd.DataFrame(
+        {"probability": np.asarray(probability, float), "accuracy": np.asarray(correct, float)}
+    )
+    binned = rows.groupby(np.minimum(rows["probability"].to_numpy() * bins // 1, bins - 1))
+    table = binned.mean().assign(count=binned.size()).reset_index(drop=True)
+    right, pull = table["accuracy"], 1.96**2 / table["count"]
+    middle = (right + pull / 2) / (1 + pull)
+    reach = np.sqrt(pull * right * (1 - right) + pull**2 / 4) / (1 + pull)
+    return table.assign(low=middle - reach, high=middle + reach)
+
+
+def calibration_error(table: pd.DataFrame) -> float:
+    """The mean gap between probability and accuracy in a table from `reliability`."""
+    return float(np.average(abs(table["probability"] - table["accuracy"]), weights=table["count"]))
 
 
 def subject_scores(

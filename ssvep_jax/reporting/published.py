@@ -12,10 +12,19 @@ from collections.abc import Mapping
 from importlib import resources
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from ssvep_jax.evaluation.metrics import class_f1, confusion_matrix
 from ssvep_jax.evaluation.record import Record
-from ssvep_jax.reporting.studies import IDENTITY_FIELDS, Study, as_level, data_set_names
+from ssvep_jax.reporting.studies import (
+    IDENTITY_FIELDS,
+    Setting,
+    Study,
+    as_level,
+    data_set_names,
+    effective_fields,
+)
 from ssvep_jax.reporting.tables import SE, Table
 from ssvep_jax.settings.fields import flatten
 
@@ -50,11 +59,12 @@ _SHARED_RIVALS = ("cca", "fbcca")
 _CAPTION = (
     "Only a row with no differences repeats the paper's experiment. ± is the standard error over subjects."
 )
+_TWO_CLASSES = " With two classes, F1 is that of the higher frequency alone, not the mean of both."
 
 
 def published_table(study: Study) -> Table | None:
     """Each published figure that a setting matches, and how the run differs from the paper's."""
-    rows = []
+    rows, two_classes = [], study.description.num_classes == 2
     for setting in study.settings:
         record, scores = setting.records[0], setting.scores
         for figure in filter(functools.partial(_matches, record), _figures()):
@@ -67,7 +77,8 @@ def published_table(study: Study) -> Table | None:
             row["Published (%)" + SE] = float(figure["accuracy_se"] or "nan")
             for score, title in {"itr": "ITR (bits/min)", "f1": "F1"}.items():
                 if figure[score]:
-                    row[title], row[f"Published {title}"] = scores[score].mean(), float(figure[score])
+                    ours = _two_class_f1(setting) if two_classes and score == "f1" else scores[score].mean()
+                    row[title], row[f"Published {title}"] = ours, float(figure[score])
             rows.append(row | {"Differences": "; ".join(_differences(record, figure)) or "none"})
     if not rows:
         return None
@@ -76,7 +87,23 @@ def published_table(study: Study) -> Table | None:
     # No more digits than the paper gives. Only Guney gives standard errors, and always to two places.
     as_given = data["Published (%)" + SE].isna().all()
     formats = {"F1": ".3f", "Published F1": ".3f", "Published (%)": "g" if as_given else ".2f"}
-    return Table("published", "Beside the published figures", data, _CAPTION, formats)
+    caption = _CAPTION + _TWO_CLASSES * (two_classes and "F1" in data)
+    return Table("published", "Beside the published figures", data, caption, formats)
+
+
+def _two_class_f1(setting: Setting) -> float:
+    """The mean over subjects of one class's F1, as Bassi and Attux give it.
+
+    Their F1 exceeds their accuracy, which the mean over two equally large classes cannot. They do not name
+    the class; this takes the second of 12 and 15 Hz, as scikit-learn's `f1_score` would.
+    """
+    positive = np.argmax(setting.records[0].description.frequencies)
+    scores = [
+        (subject, class_f1(confusion_matrix(rows["label"], rows["predicted"], 2))[positive])
+        for record in setting.records
+        for subject, rows in record.predictions.groupby("subject")
+    ]
+    return float(pd.DataFrame(scores, columns=["subject", "f1"]).groupby("subject")["f1"].mean().mean())
 
 
 @functools.cache
@@ -129,10 +156,10 @@ def _differences(record: Record, figure: dict[str, str]) -> list[str]:
 
 def _recipe_changes(config: Mapping[str, Any], figure: dict[str, str]) -> list[str]:
     module = importlib.import_module(f"ssvep_jax.configs.{figure['name']}")
-    recipe = flatten(module.get_config(figure["test_dataset"] or figure["dataset"]).to_dict())
+    recipe = effective_fields(module.get_config(figure["test_dataset"] or figure["dataset"]).to_dict())
     matched = [field for column, field in _MATCHED_FIELDS.items() if figure[column]]
-    checked_elsewhere = [*IDENTITY_FIELDS, *matched, "subjects", "test_subjects"]
-    ours = flatten(config)
+    checked_elsewhere = [*IDENTITY_FIELDS, *matched, "subjects", "test_subjects", "preprocessing.mains"]
+    ours = effective_fields(config)
     return [
         f"{field} {as_level(ours.get(field)).text}, not {as_level(value).text}"
         for field, value in recipe.items()

@@ -7,22 +7,44 @@ from typing import Any, NamedTuple, TypeVar
 
 import pandas as pd
 
+from ssvep_jax.data.preprocessing import looks_ahead
 from ssvep_jax.data.trials import Description
 from ssvep_jax.evaluation.record import Record
 from ssvep_jax.settings.fields import flatten
+from ssvep_jax.settings.history import ADDED
 
 T = TypeVar("T")
 
-COMMON_FIELDS = ("window", "channels", "protocol", "calibration_blocks", "subjects", "test_subjects")
+COMMON_FIELDS = (
+    "window",
+    "stop_at",
+    "channels",
+    "protocol",
+    "calibration_blocks",
+    "subjects",
+    "test_subjects",
+)
 """The fields that mean the same for every method."""
 IDENTITY_FIELDS = ("name", "seed", "dataset", "test_dataset", "frequencies", "data", "doubt")
 """The fields that tell studies, methods and repeats apart, and so are never axes."""
 
 # Rivals are tested against the first method. A fixed order keeps that choice independent of the results.
 _METHOD_ORDER = (
-    *("recommended", "guney", "compact_cnn", "fbrnn", "fbcnn_3d", "fbcnn_2d", "a_cnn", "a_rnn", "time_cnn"),
+    *(
+        "recommended",
+        "self_calibrating",
+        "guney",
+        "guney_fast",
+        "compact_cnn",
+        "fbrnn",
+        "fbcnn_3d",
+        "fbcnn_2d",
+        "a_cnn",
+        "a_rnn",
+        "time_cnn",
+    ),
     *("spectrum_cnn", "conv_ca", "tdca", "ms_etrca", "etrca", "trca", "tscorrca", "m_extended_cca"),
-    *("extended_cca", "corrca", "combined_cca", "svm", "fbcca", "cca", "random_forest"),
+    *("extended_cca", "corrca", "combined_cca", "oacca", "svm", "fbcca", "cca", "random_forest"),
 )
 
 
@@ -56,6 +78,17 @@ class Setting:
         """The same before fine-tuning, if there was any."""
         fine_tuned = all("predicted_global" in record.predictions for record in self.records)
         return self._mean_scores("predicted_global") if fine_tuned else None
+
+    @property
+    def stops_early(self) -> bool:
+        return "mean_time" in self.scores
+
+    @property
+    def times(self) -> pd.Series:
+        """The mean seconds of EEG behind each subject's decisions."""
+        if self.stops_early:
+            return self.scores["mean_time"]
+        return pd.Series(float(self.records[0].config["window"]), self.scores.index)
 
     def _mean_scores(self, column: str) -> pd.DataFrame:
         scores = pd.concat([record.scores(column) for record in self.records])
@@ -93,6 +126,11 @@ class Study:
     @property
     def subjects(self) -> list[str]:
         return list(dict.fromkeys(subject for setting in self.settings for subject in setting.scores.index))
+
+    @property
+    def stops_early(self) -> bool:
+        """Whether any of the settings does."""
+        return any(setting.stops_early for setting in self.settings)
 
     @property
     def unequal_fields(self) -> list[str]:
@@ -154,6 +192,12 @@ def grouped(items: Iterable[T], key: Callable[[T], Hashable]) -> list[list[T]]:
     for item in items:
         groups.setdefault(key(item), []).append(item)
     return list(groups.values())
+
+
+def effective_fields(config: Mapping[str, Any]) -> dict[str, Any]:
+    """A config's values by dotted field, equal for runs that did the same in different releases."""
+    fields = ADDED | flatten(config) | {"preprocessing.look_ahead": looks_ahead(config)}
+    return fields | {"stop_at": fields["stop_at"] or "off"}
 
 
 def as_level(value: Any) -> Level:
@@ -226,7 +270,7 @@ def _study(records: Sequence[Record], fingerprint: str = "") -> Study:
 
     def levels_of(record: Record) -> dict[str, Level]:
         channels = record.description.channels
-        values = dict.fromkeys(COMMON_FIELDS) | flatten(record.config)
+        values = dict.fromkeys(COMMON_FIELDS) | effective_fields(record.config)
         values["channels"] = len(channels) if counts_suffice else channels
         return {field: as_level(value) for field, value in values.items() if field not in IDENTITY_FIELDS}
 

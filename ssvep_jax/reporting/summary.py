@@ -6,14 +6,15 @@ from typing import Any
 
 import pandas as pd
 
+from ssvep_jax.data.preprocessing import looks_ahead
 from ssvep_jax.evaluation.record import Record
 from ssvep_jax.reporting.published import FULL_SIZES, published_table
 from ssvep_jax.reporting.studies import Setting, Study, describe, field_title, group_runs, num_blocks
 from ssvep_jax.reporting.tables import SE, Table, count, printable
 
-SCORE_TITLES = {"accuracy": "Accuracy (%)", "itr": "ITR (bits/min)", "f1": "F1"}
+SCORE_TITLES = {"accuracy": "Accuracy (%)", "itr": "ITR (bits/min)", "f1": "F1", "mean_time": "Mean time (s)"}
 _GLOBAL_TITLES = {"accuracy": "Global accuracy (%)", "itr": "Global ITR (bits/min)"}
-_FORMATS = {"F1": ".3f"}
+_FORMATS = {"F1": ".3f", "Mean time (s)": ".3f"}
 
 
 def summary_table(records: Iterable[Record]) -> str:
@@ -24,10 +25,10 @@ def summary_table(records: Iterable[Record]) -> str:
     parts = []
     for study in group_runs(records):
         table = scores_table(study)
-        heading = "\n".join(printable(line) for line in [study.title, *overview(study)])
+        heading = "\n".join(textwrap.fill(printable(line), 100) for line in [study.title, *overview(study)])
         parts += [heading, table.as_text(), textwrap.fill(table.caption, 100)]
         if published := published_table(study):
-            parts.append(published.as_text())
+            parts += [published.as_text(), textwrap.fill(published.caption, 100)]
     return "\n\n".join(parts)
 
 
@@ -46,17 +47,33 @@ def overview(study: Study) -> list[str]:
     shared = {
         field: level
         for field, level in first.common.items()
-        if field not in [*study.axes, *study.unequal_fields] and level.text not in ("all", "default")
+        if field not in [*study.axes, *study.unequal_fields] and level.text not in ("all", "default", "off")
     }
     methods = first.name if len(study.methods) == 1 else count(len(study.methods), "method")
-    return [*lines, f"{methods}: {describe(shared)}." if shared else f"{methods}."]
+    lines.append(f"{methods}: {describe(shared)}." if shared else f"{methods}.")
+    return lines + _on_look_ahead(study)
+
+
+def _on_look_ahead(study: Study) -> list[str]:
+    names = []
+    for method in study.methods:
+        ahead = [looks_ahead(setting.records[0].config) for setting in method]
+        if any(ahead):
+            names.append(method[0].name + " (in some settings)" * (not all(ahead)))
+    if not names:
+        return []
+    return [
+        f"Look-ahead in {', '.join(names)}: whole trials are filtered before they are cut, so a window "
+        "borrows from later samples, which a live decoder would not have. "
+        "--config.preprocessing.look_ahead=False scores without them."
+    ]
 
 
 def scores_table(study: Study) -> Table:
     """A row per setting, or a row per subject where there is only one setting."""
     seeds = max(len(setting.records) for setting in study.settings)
     if len(study.settings) == 1:
-        scores = _titled_scores(study.settings[0])
+        scores = _titled_scores(study, study.settings[0])
         rows = [*scores.rename_axis("Subject").reset_index().to_dict("records")]
         rows.append({"Subject": "Mean"} | _means(scores))
     else:
@@ -65,11 +82,12 @@ def scores_table(study: Study) -> Table:
             _identity(study, setting)
             | ({"Tested subjects": len(setting.scores)} if uneven else {})
             | ({"Runs": len(setting.records)} if seeds > 1 else {})
-            | _means(_titled_scores(setting))
+            | _means(_titled_scores(study, setting))
             for setting in study.settings
         ]
     notes = ["± is the standard error over subjects."] if len(study.subjects) > 1 else []
-    notes.append("The ITR adds 0.5 s of gaze shift to each window.")
+    charged = "each block's mean time" if study.stops_early else "each window"
+    notes.append(f"The ITR adds 0.5 s of gaze shift to {charged}.")
     if any(setting.global_scores is not None for setting in study.settings):
         notes.append("Global is the model before fine-tuning.")
     if seeds > 1:
@@ -89,7 +107,7 @@ def all_scores_table(study: Study) -> Table:
     rows = [
         _identity(study, setting) | {"Subject": subject} | scores
         for setting in study.settings
-        for subject, scores in _titled_scores(setting).to_dict("index").items()
+        for subject, scores in _titled_scores(study, setting).to_dict("index").items()
     ]
     return Table("all_scores", "Every score of every subject", _scores_last(rows), formats=_FORMATS)
 
@@ -101,8 +119,9 @@ def _identity(study: Study, setting: Setting) -> dict[str, Any]:
     return {"Method": setting.name} | texts
 
 
-def _titled_scores(setting: Setting) -> pd.DataFrame:
-    scores = setting.scores.rename(columns=SCORE_TITLES)
+def _titled_scores(study: Study, setting: Setting) -> pd.DataFrame:
+    scores = setting.scores.assign(mean_time=setting.times) if study.stops_early else setting.scores
+    scores = scores.rename(columns=SCORE_TITLES)
     if setting.global_scores is None:
         return scores
     return scores.join(setting.global_scores[list(_GLOBAL_TITLES)].rename(columns=_GLOBAL_TITLES))

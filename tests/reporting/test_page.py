@@ -89,7 +89,7 @@ def test_each_data_set_has_its_own_files_and_simulated_data_is_marked_in_all(tmp
 
 def test_a_sweep_of_a_later_release_is_refused(tmp_path):
     with pytest.raises(InputError, match="Upgrade"):
-        write_report([write_sweep(tmp_path, [fake_record("cca", [3])], format_version=2)], tmp_path)
+        write_report([write_sweep(tmp_path, [fake_record("cca", [3])], format_version=99)], tmp_path)
 
 
 def test_an_output_that_cannot_be_written_is_named(tmp_path):

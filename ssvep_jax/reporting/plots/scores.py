@@ -11,18 +11,17 @@ from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
-from matplotlib.ticker import MaxNLocator
 
 from ssvep_jax.data.trials import REST, Description
 from ssvep_jax.evaluation.metrics import confusion_matrix
 from ssvep_jax.reporting.plots import style
 from ssvep_jax.reporting.plots.style import Plot
+from ssvep_jax.reporting.plots.training import training_plots
 from ssvep_jax.reporting.studies import Setting, Study, describe, field_title
 from ssvep_jax.reporting.summary import SCORE_TITLES
 
 _CURVE_SCORES = ("accuracy", "itr")
 _MAX_DOT_SERIES = 4  # beyond which dots by subject hide each other, and a heat map reads better
-_MAX_TRAINING_PANELS = 12
 
 
 def comparison_plot(study: Study) -> Plot:
@@ -34,7 +33,7 @@ def comparison_plot(study: Study) -> Plot:
 
 
 def detail_plots(settings: Sequence[Setting]) -> list[Plot]:
-    return [_subjects_plot(settings), _confusions_plot(settings), *_training_plots(settings)]
+    return [_subjects_plot(settings), _confusions_plot(settings), *training_plots(settings)]
 
 
 def confusions(setting: Setting) -> np.ndarray:
@@ -92,9 +91,8 @@ def _draw_curves(study: Study, factor: str, series: Sequence[Sequence[Setting]])
     ordered = all(np.isfinite(level.number) for level in levels)
     spread = 0.0 if factor == "window" else 0.3  # moves the series' error bars off each other
     ticks = [style.shorten(level.text, 24) for level in levels]
-    labels = [style.shorten(study.series_label(line[0], factor)) for line in series]
-    columns = style.legend_columns(labels)
-    figure = style.new_figure(3.7 + 0.2 * -(-len(labels) // columns))
+    labels = [study.series_label(line[0], factor) for line in series]
+    figure = style.figure_with_legend(labels, 3.7)
     for axes, score in zip(figure.subplots(1, 2), _CURVE_SCORES, strict=True):
         handles = []
         for i, line in enumerate(series):
@@ -111,7 +109,7 @@ def _draw_curves(study: Study, factor: str, series: Sequence[Sequence[Setting]])
         axes.set_xticks(list(position.values()), ticks, **slant)
         axes.set(xlabel=field_title(factor), ylabel=SCORE_TITLES[score])
         axes.grid()
-    figure.legend(handles, labels, loc="outside lower center", ncols=columns, handlelength=3)
+    style.add_legend(figure, handles, labels)
     return figure
 
 
@@ -164,9 +162,7 @@ def _draw_subject_dots(accuracy: pd.DataFrame, chance: float) -> Figure:
     _label_subjects(axes, list(accuracy.index))
     axes.set(ylabel=SCORE_TITLES["accuracy"], ylim=(-2, 103))
     mean_axes.set(xlim=(-0.5, 0.5), xticks=[0], xticklabels=["Mean"])
-    labels = [style.shorten(name) for name in accuracy]
-    columns = style.legend_columns(labels)
-    figure.legend(handles, labels, loc="outside lower center", ncols=columns)
+    style.add_legend(figure, handles, list(accuracy))
     return figure
 
 
@@ -209,42 +205,4 @@ def _draw_confusions(settings: Sequence[Setting]) -> Figure:
     figure.colorbar(
         image, ax=panels, label="Windows of the true class (%)", ticks=[0, 1, 5, 20, 50, 100], aspect=35
     )
-    return figure
-
-
-def _training_plots(settings: Sequence[Setting]) -> list[Plot]:
-    stages = {}
-    for setting in settings:
-        curves = pd.concat([record.curves for record in setting.records])
-        for stage, rows in curves.groupby("stage", sort=False):
-            stages[f"{style.shorten(setting.label)}: {stage} stage"] = rows
-    if not stages:
-        return []
-    caption = (
-        "The median over the models that were still training, with a band from the lowest to the highest."
-    )
-    if len(stages) > _MAX_TRAINING_PANELS:
-        caption += f" The first {_MAX_TRAINING_PANELS} of {len(stages)} are drawn."
-    shown = list(stages.items())[:_MAX_TRAINING_PANELS]
-    return [Plot("training", "Training curves", caption, functools.partial(_draw_training, shown))]
-
-
-def _draw_training(stages: Sequence[tuple[str, pd.DataFrame]]) -> Figure:
-    figure, panels = style.panels(len(stages), 2, 2.4, style.WIDTH if len(stages) > 1 else 5.8)
-    for axes, (title, curves) in zip(panels, stages, strict=True):
-        for i, (column, name) in enumerate({"loss": "Training", "validation_loss": "Validation"}.items()):
-            losses = (
-                curves[column].astype(float).groupby(curves["epoch"]).agg(["min", "median", "max"]).dropna()
-            )
-            if len(losses):
-                look: dict[str, Any] = style.cue(i) | {"markevery": max(1, len(losses) // 8), "markersize": 4}
-                axes.plot(losses.index, losses["median"], label=name, **look)
-                axes.fill_between(
-                    losses.index, losses["min"], losses["max"], color=look["color"], alpha=0.2, lw=0
-                )
-        axes.set(title=textwrap.fill(title, 55), xlabel="Epoch", ylabel="Loss", ylim=(0, None))
-        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-        axes.grid()
-        if axes.lines:
-            axes.legend(loc="upper right")
     return figure

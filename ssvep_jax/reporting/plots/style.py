@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
+from ssvep_jax.reporting.plots import fonts
 from ssvep_jax.reporting.tables import printable
 
 WIDTH = 9.0  # inches
@@ -35,6 +36,7 @@ _LOOK = {
     "lines.markersize": 5,
     "errorbar.capsize": 2,
     "pdf.fonttype": 42,  # journals refuse the default, Type 3
+    "svg.fonttype": "none",  # text stays text
 }
 
 
@@ -49,16 +51,23 @@ class Plot:
 
 
 def render(plot: Plot, formats: Sequence[str], warning: str = "") -> dict[str, bytes]:
-    """Draws the plot, with the warning across its top, and returns its file in each format."""
+    """Draws the plot, with the warning across its top, and returns its file in each format.
+
+    If no installed font has some letter of a name, there is an "svg" as well, whose text a browser draws.
+    """
     rendered = {}
     with matplotlib.style.context(["default", _LOOK]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables show such names in full
+        warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = plot.draw()
+        families, undrawable = fonts.fallbacks(fonts.foreign_letters(figure))
+        if families:  # Type 42 cannot hold the outlines of many of these fonts
+            matplotlib.rcParams.update({"font.family": [fonts.USUAL, *families], "pdf.fonttype": 3})
+            figure = plot.draw()
         if warning:
             figure.suptitle(warning, color=COLOURS[1], fontweight="bold")
         figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
         figure.set_layout_engine("none")  # or each format would lay it out again
-        for suffix in formats:
+        for suffix in dict.fromkeys([*formats, *["svg"] * bool(undrawable)]):
             buffer = io.BytesIO()
             figure.savefig(buffer, format=suffix, dpi=140)
             rendered[suffix] = buffer.getvalue()
@@ -67,6 +76,16 @@ def render(plot: Plot, formats: Sequence[str], warning: str = "") -> dict[str, b
 
 def new_figure(height: float, width: float = WIDTH) -> Figure:
     return Figure(figsize=(width, height), layout="constrained")
+
+
+def figure_with_legend(labels: Sequence[str], height: float) -> Figure:
+    """A figure with room for `add_legend` below the given height."""
+    return new_figure(height + 0.2 * -(-len(labels) // legend_columns([shorten(text) for text in labels])))
+
+
+def add_legend(figure: Figure, handles: Sequence[Any], labels: Sequence[str]) -> None:
+    labels = [shorten(text) for text in labels]
+    figure.legend(handles, labels, loc="outside lower center", ncols=legend_columns(labels), handlelength=3)
 
 
 def panels(number: int, columns: int, height: float, width: float = WIDTH) -> tuple[Figure, list[Axes]]:
