@@ -93,7 +93,9 @@ class PublishedReader(Reader):
         for urls in tqdm(by_urls, "Downloading", unit="part", leave=False, disable=not progress):
             missing = by_urls[urls]
             if self.FIGSHARE and not any((downloads / download.file_name(url)).exists() for url in urls):
-                missing = [n for n in missing if not self._stage_copy(n, downloads, scratch, progress, failures)]
+                missing = [
+                    n for n in missing if not self._stage_copy(n, downloads, scratch, progress, failures)
+                ]
             if missing:
                 accept = functools.partial(self._stage_download, subjects=missing, scratch=scratch)
                 try:
@@ -101,7 +103,9 @@ class PublishedReader(Reader):
                 except download.DownloadError as error:
                     raise download.DownloadError(failures | error.reasons) from None
 
-    def _stage_copy(self, subject: int, downloads: Path, scratch: Path, progress: bool, failures: dict[str, str]) -> bool:
+    def _stage_copy(
+        self, subject: int, downloads: Path, scratch: Path, progress: bool, failures: dict[str, str]
+    ) -> bool:
         """Whether the subject's file could be had from figshare."""
         assert self.FIGSHARE
         name = self.FILE_NAME.format(subject)
@@ -111,7 +115,9 @@ class PublishedReader(Reader):
         try:
             copy = None if failures else figshare.subject_files(self.FIGSHARE, scratch).get(subject)
             if copy:
-                download.fetch([copy.url], downloads, functools.partial(stage, check=copy.check), progress, name)
+                download.fetch(
+                    [copy.url], downloads, functools.partial(stage, check=copy.check), progress, name
+                )
         except download.DownloadError as error:
             failures.update(error.reasons)
             return False
@@ -132,7 +138,9 @@ class PublishedReader(Reader):
                 self._checked_shape(shape, subject, origin)
             self._staged[subject] = (mat, origin)
 
-    def _stage_download(self, path: Path, subjects: Sequence[int], scratch: Path, check: download.Accept | None = None) -> None:
+    def _stage_download(
+        self, path: Path, subjects: Sequence[int], scratch: Path, check: download.Accept | None = None
+    ) -> None:
         if check:
             check(path)
         self._stage_file(path, subjects, scratch)

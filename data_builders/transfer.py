@@ -38,7 +38,10 @@ def transfer(url: str, partial: Path, title: str, progress: bool) -> None:
     if have and note["validator"]:  # the server then sends the whole file if it has changed
         headers["If-Range"] = note["validator"]
     with requests.get(url, headers=headers, stream=True, timeout=TIMEOUT) as response:
-        resumed = response.status_code == HTTPStatus.PARTIAL_CONTENT and _span(response) == (have, note.get("size"))
+        resumed = response.status_code == HTTPStatus.PARTIAL_CONTENT and _span(response) == (
+            have,
+            note.get("size"),
+        )
         if have and not resumed and response.status_code in (206, 416):  # not the rest of what we have
             discard(partial)
             return transfer(url, partial, title, progress)
@@ -49,10 +52,14 @@ def transfer(url: str, partial: Path, title: str, progress: bool) -> None:
             _check_status(response)
             first = next(chunks, b"")
             if first.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"<"):
-                raise Refusal("the server sent a web page in place of the file, as a proxy or sign-in page does")
+                raise Refusal(
+                    "the server sent a web page in place of the file, as a proxy or sign-in page does"
+                )
             discard(partial)
             have, size, chunks = 0, _write_note(partial, url, response), itertools.chain([first], chunks)
-        bar = tqdm(desc=title, initial=have, total=size, unit="B", unit_scale=True, leave=False, disable=not progress)
+        bar = tqdm(
+            desc=title, initial=have, total=size, unit="B", unit_scale=True, leave=False, disable=not progress
+        )
         with bar, partial.open("ab") as file:
             for chunk in chunks:
                 bar.update(file.write(chunk))
@@ -95,11 +102,17 @@ def _note_path(partial: Path) -> Path:
 def _write_note(partial: Path, url: str, response: requests.Response) -> int | None:
     """Notes which file is arriving, if its size is known and so it can be resumed. Returns that size."""
     headers = response.headers
-    if not headers.get("Content-Length", "").isdecimal() or headers.get("Content-Encoding", "identity") != "identity":
+    if (
+        not headers.get("Content-Length", "").isdecimal()
+        or headers.get("Content-Encoding", "identity") != "identity"
+    ):
         return None
     tag, size = headers.get("ETag", ""), int(headers["Content-Length"])
     validator = tag if tag.startswith('"') else headers.get("Last-Modified")  # a weak tag may not be used
-    files.write_json(_note_path(partial), {"format_version": _NOTE_VERSION, "url": url, "size": size, "validator": validator})
+    files.write_json(
+        _note_path(partial),
+        {"format_version": _NOTE_VERSION, "url": url, "size": size, "validator": validator},
+    )
     return size
 
 

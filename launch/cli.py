@@ -5,6 +5,7 @@ import sys
 
 from ssvep_jax import __version__
 from ssvep_jax.errors import unknown
+from ssvep_jax.launch.common import spare_the_console
 
 VERBS = {
     "prepare": "download or read a data set into the cache, and say what it holds",
@@ -35,6 +36,7 @@ def overview() -> str:
 def main() -> None:
     verb = sys.argv[1] if len(sys.argv) > 1 else "--help"
     if verb in ("-h", "--help", "help"):
+        spare_the_console()
         print(overview())
     elif verb == "--version":
         print(__version__)

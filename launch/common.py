@@ -3,6 +3,7 @@
 The scripts import the library inside `main`, so that `--help` and a mistyped flag answer at once.
 """
 
+import io
 import logging
 import os
 import sys
@@ -90,23 +91,21 @@ def start_jax() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
     cluster = ("coordinator", "num_processes", "process_id")
     if "distributed" in FLAGS and (FLAGS.distributed or any(FLAGS[name].present for name in cluster)):
-        try:
-            jax.distributed.initialize(
-                FLAGS.coordinator,
-                FLAGS.num_processes,
-                FLAGS.process_id,
-                coordinator_bind_address=FLAGS.coordinator,
-            )
-        except (ValueError, RuntimeError) as error:
-            raise InputError(
-                f"Cannot join the other hosts ({error}). "
-                "Give --coordinator, --num_processes and --process_id."
-            ) from error
+        from ssvep_jax.training import hosts
+
+        hosts.join(FLAGS.coordinator, FLAGS.num_processes, FLAGS.process_id)
+
+
+def spare_the_console() -> None:
+    """Escapes what the console's encoding lacks, such as a Greek key under Windows' cp1252."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # standard error does so already
+        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 def run(main: Callable[[Sequence[str]], None], argv: list[str] | None = None) -> None:
     """Runs a script. Whatever the user can mend ends it with one line and no traceback."""
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")  # XLA's own log
+    spare_the_console()
     try:
         app.run(lambda arguments: _with_notes(main, arguments), argv, flags_parser=lambda a: _parse(main, a))
     except (InputError, OSError) as error:

@@ -71,7 +71,9 @@ def check_room(folder: Path, needed: int) -> None:
 
 def is_portable(name: str) -> bool:
     """Whether Linux, macOS and Windows all allow a file or folder of this name."""
-    return bool(re.fullmatch(r'[^<>:"/\\|?*\x00-\x1f]*[^<>:"/\\|?*\x00-\x1f. ]', name)) and not _DEVICE_NAME.fullmatch(name)
+    return bool(
+        re.fullmatch(r'[^<>:"/\\|?*\x00-\x1f]*[^<>:"/\\|?*\x00-\x1f. ]', name)
+    ) and not _DEVICE_NAME.fullmatch(name)
 
 
 def abbreviated(text: str, length: int) -> str:

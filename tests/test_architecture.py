@@ -29,6 +29,7 @@ LAYERS = [
     "configs",
     "experiment",
     "launch",
+    "__main__",
 ]
 
 

@@ -15,6 +15,7 @@ from ssvep_jax.data import Dataset
 from ssvep_jax.errors import InputError
 from ssvep_jax.evaluation import record, soundness
 from ssvep_jax.settings import history
+from ssvep_jax.training import checkpoints
 from ssvep_jax.training.devices import is_writer
 
 _LIBRARIES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "scipy", "tensorflow-datasets")
@@ -33,6 +34,7 @@ def locked(folder: Path, marker: str) -> Iterator[None]:
     lock = filelock.FileLock(folder / ".lock", blocking=False)
     try:
         folder.mkdir(parents=True, exist_ok=True)
+        files.check_room(folder, checkpoints.DEPTH)  # now, and not after the first model has trained
         lock.acquire()
     except filelock.Timeout:
         raise InputError(

@@ -1,16 +1,22 @@
 """From a sweep's config to the configs of its points."""
 
-import hashlib
+import collections
 import itertools
+import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from ml_collections import ConfigDict
 
+from ssvep_jax import files
 from ssvep_jax.errors import InputError, unknown
 from ssvep_jax.settings import load_config
 from ssvep_jax.settings.fields import as_plain, flatten, override
+
+_LONGEST_NAME = 100  # bytes
+_ROOM = len("/validation/") + len("/") + 24  # around a point's name; its files' names are shorter than that
 
 
 def make_sweep(
@@ -57,7 +63,7 @@ def make_sweep(
 
 
 def points_of(sweep: ConfigDict) -> dict[str, ConfigDict]:
-    """Each point's config, by the name of its folder. A method ignores the axes that it has no field for."""
+    """Each point's config, by its name. A method ignores the axes that it has no field for."""
     points = {}
     for method in sweep.methods:
         fields = flatten(as_plain(method))
@@ -71,9 +77,24 @@ def points_of(sweep: ConfigDict) -> dict[str, ConfigDict]:
     return points
 
 
+def folder_names(names: Collection[str], workdir: Path) -> dict[str, str]:
+    """Each point's folder: its name, or an abbreviation where Windows or macOS could not hold that."""
+    existing = {path.name for path in workdir.glob("points/*")}
+    spellings = collections.Counter(name.casefold() for name in {*names, *existing})
+    longest = min(_LONGEST_NAME, files.WINDOWS_MAX_PATH - len(str(workdir.resolve())) - _ROOM)
+
+    def folder(name: str) -> str:
+        short = files.abbreviated(name, 24)
+        fits = len(os.fsencode(name)) <= max(longest, len(short)) and files.is_portable(name)
+        usable = fits and spellings[name.casefold()] == 1 and short not in existing
+        return name if name in existing or usable else short
+
+    return {name: folder(name) for name in names}
+
+
 def _word(value: Any) -> str:
     """A short part of a folder's name that tells this value from others."""
     text = ",".join(map(str, value)) or "all" if isinstance(value, tuple) else str(value)
     if re.fullmatch(r"[\w.,+-]{1,32}", text):
         return text
-    return f"{re.sub(r'[^A-Za-z0-9,]', '_', text[:12])}~{hashlib.sha256(text.encode()).hexdigest()[:6]}"
+    return files.abbreviated(text, 12)

@@ -14,7 +14,7 @@ from ssvep_jax.data.loading import PathLike
 from ssvep_jax.errors import InputError
 from ssvep_jax.evaluation.record import FORMAT_VERSION, Record, is_finished, read_record, write_record
 from ssvep_jax.experiment import folder
-from ssvep_jax.experiment.grid import points_of
+from ssvep_jax.experiment.grid import folder_names, points_of
 from ssvep_jax.experiment.inputs import Experiment, Inputs
 from ssvep_jax.experiment.runner import as_begun, run_together, splits_of, workspace_of
 from ssvep_jax.experiment.search import check_blocks, select
@@ -99,7 +99,7 @@ def run_sweep(
             write_summary(selection=winners)
             if is_writer():
                 write_record(workdir / "selected", tested["selected"])
-    return SweepOutcome(tested, {path.removeprefix("points/"): reason for path, reason in failed.items()})
+    return SweepOutcome(_by_name(tested, sweep, workdir), _by_name(failed, sweep, workdir))
 
 
 def estimate_sweep(
@@ -133,12 +133,20 @@ def estimate_sweep(
                 times.append(time.monotonic())
             total = times[1] - times[0] + (times[2] - times[1]) * len(splits) * len(paths)
         seconds.update(dict.fromkeys(paths, total / len(paths)))
-    return {path.removeprefix("points/"): value for path, value in seconds.items()}
+    return _by_name(seconds, sweep, workdir)
+
+
+def _by_name(by_folder: dict[str, Any], sweep: ConfigDict, workdir: Path) -> dict[str, Any]:
+    """The same values under their points' full names."""
+    names = {place: name for name, place in folder_names(points_of(sweep), workdir).items()}
+    places = {path.removeprefix("points/"): value for path, value in by_folder.items()}
+    return {names.get(place, place): value for place, value in places.items()}
 
 
 def _set_up(sweep: ConfigDict, inputs: Inputs, workdir: Path) -> tuple[Points, dict[str, str]]:
     """Checks every point before any runs. Returns those that can run, and why the others cannot."""
-    configs = {f"points/{name}": config for name, config in points_of(sweep).items()}
+    named = points_of(sweep)
+    configs = {f"points/{place}": named[name] for name, place in folder_names(named, workdir).items()}
     if sweep.search:
         if any(config.protocol != "leave_one_block_out" for config in configs.values()):
             raise InputError("A search validates on blocks. Use protocol=leave_one_block_out.")

@@ -13,8 +13,9 @@ from ssvep_jax.errors import InputError
 from ssvep_jax.training.devices import is_writer
 
 FORMAT_VERSION = 1
-TREE_DEPTH = len("/.partial-123456/ocdbt.process_0/d/") + 32 + len(".__lock")
-"""How many characters the longest path of a tree that is being saved adds to its parent folder's."""
+_TREE_DEPTH = len("/.partial-123456/ocdbt.process_0/d/") + 32 + len(".__lock")
+DEPTH = len("/checkpoints/") + 20 + _TREE_DEPTH
+"""How many characters the longest path in a run folder, that of a checkpoint being saved, adds to its own."""
 
 
 @functools.cache
@@ -33,7 +34,7 @@ def _checkpointer() -> Any:
 def save_tree(folder: Path, tree: Any) -> None:
     """Saves nested dicts and lists of arrays in a new folder, atomically."""
     with files.atomic(folder) as partial:
-        files.check_room(folder.parent, TREE_DEPTH)
+        files.check_room(folder.parent, _TREE_DEPTH)
         content = {"format_version": FORMAT_VERSION, "tree": jax.tree.map(np.asarray, tree)}
         _checkpointer().save(partial.resolve(), content)
 
@@ -91,4 +92,6 @@ class Checkpoints:
             save_tree(newest, tree)
         for older in newest.parent.iterdir():
             if older != newest:
-                shutil.rmtree(older, ignore_errors=True)  # Windows keeps what is open; the next save tries again
+                shutil.rmtree(
+                    older, ignore_errors=True
+                )  # Windows keeps what is open; the next save tries again

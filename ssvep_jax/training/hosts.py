@@ -16,7 +16,11 @@ def join(coordinator: str | None, num_processes: int | None, process_id: int | N
     """Starts distributed JAX. Whatever is None is taken from SLURM or from the TPU pod."""
     try:
         jax.distributed.initialize(
-            coordinator, num_processes, process_id, slurm_gpus(os.environ), coordinator_bind_address=coordinator
+            coordinator,
+            num_processes,
+            process_id,
+            slurm_gpus(os.environ),
+            coordinator_bind_address=coordinator,
         )
     except (ValueError, RuntimeError) as error:
         raise InputError(
@@ -25,7 +29,11 @@ def join(coordinator: str | None, num_processes: int | None, process_id: int | N
         ) from error
     _log.info(
         "Process %d of %d uses %d of the job's %d %s devices.",
-        jax.process_index(), jax.process_count(), jax.local_device_count(), jax.device_count(), jax.default_backend().upper(),
+        jax.process_index(),
+        jax.process_count(),
+        jax.local_device_count(),
+        jax.device_count(),
+        jax.default_backend().upper(),
     )
 
 
@@ -58,5 +66,9 @@ def _tasks_on_node(environment: Mapping[str, str]) -> int:
     if not listed:
         nodes = environment.get("SLURM_STEP_NUM_NODES") or environment.get("SLURM_NNODES") or 1
         return -(-int(environment.get("SLURM_NTASKS", 1)) // int(nodes))
-    counts = [int(count) for count, nodes in re.findall(r"(\d+)(?:\(x(\d+)\))?", listed) for _ in range(int(nodes or 1))]
+    counts = [
+        int(count)
+        for count, nodes in re.findall(r"(\d+)(?:\(x(\d+)\))?", listed)
+        for _ in range(int(nodes or 1))
+    ]
     return counts[int(environment.get("SLURM_NODEID", 0))]

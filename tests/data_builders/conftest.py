@@ -4,13 +4,14 @@ import collections
 import http.server
 import threading
 import types
+import zlib
 
 import h5py
 import numpy as np
 import pytest
 import scipy.io
 
-from ssvep_jax.data_builders import benchmark, beta, download, nakanishi, wearable
+from ssvep_jax.data_builders import benchmark, beta, download, figshare, nakanishi, wearable
 
 
 @pytest.fixture(autouse=True)
@@ -69,30 +70,48 @@ def constant_files(tmp_path):
 
 @pytest.fixture
 def server(monkeypatch):
-    """Serves `files` by name in place of every publisher. `faults[name]` spoil the next requests in turn."""
-    state = types.SimpleNamespace(files={}, faults=collections.defaultdict(list), requests=[])
+    """Serves `files` by name in place of every publisher. `faults[name]` spoil the next requests in turn.
+
+    A fault is a word, or a status with its headers. Ranges are served only once `ranges` is set.
+    """
+    state = types.SimpleNamespace(
+        files={}, faults=collections.defaultdict(list), requests=[], headers=[], ranges=False
+    )
 
     class Handler(http.server.BaseHTTPRequestHandler):
         def do_GET(self):
             name = self.path[1:]
             state.requests.append(name)
+            state.headers.append(self.headers)
             fault = state.faults[name].pop(0) if state.faults[name] else None
+            if isinstance(fault, tuple):
+                return self.answer(*fault)
             if fault == "busy" or name not in state.files:
-                self.send_error(503 if fault else 404)
-                return
+                return self.send_error(503 if fault else 404)
             body = b"<html>Please sign in</html>" if fault == "web page" else state.files[name]
+            status, headers = 200, {"ETag": f'"{zlib.crc32(body)}"'}
             if fault == "flipped bit":
                 body = bytearray(body)
                 body[len(body) // 2] ^= 1
-            self.send_response(200)
-            self.send_header("Content-Length", str(len(body)))
+            if state.ranges and self.headers["If-Range"] == headers["ETag"]:
+                start = int(self.headers["Range"].removeprefix("bytes=").rstrip("-"))
+                headers["Content-Range"] = f"bytes {start}-{len(body) - 1}/{len(body)}"
+                status, body = 206, body[start:]
+            self.answer(status, headers, body, cut=fault == "cut off")
+
+        def answer(self, status, headers, body=b"", cut=False):
+            self.send_response(status)
+            for header in (headers | {"Content-Length": len(body)}).items():
+                self.send_header(*header)
             self.end_headers()
-            self.wfile.write(body[: len(body) // 2] if fault == "cut off" else body)
+            self.wfile.write(body[: len(body) // 2] if cut else body)
 
         def log_message(self, *args):
             pass
 
     with http.server.HTTPServer(("127.0.0.1", 0), Handler) as httpd:
+        state.url = f"http://127.0.0.1:{httpd.server_port}"
+        monkeypatch.setattr(figshare, "API", state.url)
         readers = (
             benchmark.BenchmarkReader,
             beta.BetaReader,
@@ -103,7 +122,7 @@ def server(monkeypatch):
 
             def local_urls(self, subject, urls=reader.urls):
                 names = map(download.file_name, urls(self, subject))
-                return [f"http://127.0.0.1:{httpd.server_port}/{name}" for name in names]
+                return [f"{state.url}/{name}" for name in names]
 
             monkeypatch.setattr(reader, "urls", local_urls)
         thread = threading.Thread(target=httpd.serve_forever, args=(0.01,))

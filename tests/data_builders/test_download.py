@@ -1,5 +1,8 @@
+import email.utils
 import hashlib
 import io
+import json
+import time
 import zipfile
 
 import numpy as np
@@ -10,6 +13,8 @@ import scipy.io
 from ssvep_jax.data import load_trials, open_dataset
 from ssvep_jax.data_builders import beta, download, wearable
 from ssvep_jax.errors import InputError
+
+LISTING = "articles/13560281/versions/4"  # Wearable's on figshare
 
 
 def mat_bytes(variable, shape, value):
@@ -103,7 +108,7 @@ def test_one_archive_serves_its_subjects_and_an_unexpected_sum_is_a_note(server,
         assert (dataset.read(102).eeg == 102).all()
         (note,) = dataset.notes
         assert note.startswith("S091.mat in")
-    assert server.requests == ["S091-S102.zip"] * 2
+    assert server.requests == [LISTING, *["S091-S102.zip"] * 2]
 
 
 @pytest.mark.parametrize(
@@ -124,3 +129,94 @@ def test_the_shipped_sums_are_the_mirrors(real_data):
     rows = [line.split("\t") for line in (real_data / "reference/checksums.tsv").read_text().splitlines()]
     expected = {(name, file): sha256 for name, file, size, sha256 in rows[1:] if size}
     assert {(name, f"S{n}.mat"): sha256 for (name, n), sha256 in download.known_sums().items()} == expected
+
+
+LARGE = np.random.default_rng(0).bytes(3_000_000)  # many chunks
+
+
+@pytest.fixture
+def fetch(server, tmp_path):
+    server.files["large"] = LARGE
+    return lambda *names: download.fetch(
+        [f"{server.url}/{name}" for name in names or ["large"]], tmp_path, lambda _: None, False
+    ).read_bytes()
+
+
+def test_a_transfer_that_breaks_often_is_resumed_under_our_own_name(server, fetch):
+    server.ranges, server.faults["large"] = True, ["cut off"] * 4
+    assert fetch() == LARGE
+    starts = [int(headers["Range"][6:-1]) for headers in server.headers[1:]]
+    assert len(starts) == 4 and starts == sorted(starts) and starts[0] > 1_400_000
+    assert all(headers["User-Agent"].startswith("ssvep_jax/") for headers in server.headers)
+
+
+@pytest.mark.parametrize("meanwhile", ["nothing", "a new file", "no ranges", "a wrong range", "a web page"])
+def test_the_next_command_carries_on_if_it_can(server, fetch, tmp_path, meanwhile):
+    server.ranges, server.faults["large"] = True, ["cut off", "busy", "busy", "busy"]
+    with pytest.raises(InputError, match="again to carry on"):
+        fetch()
+    have = (tmp_path / "large.part").stat().st_size
+    server.ranges = meanwhile != "no ranges"
+    server.files["large"] = LARGE[::-1] if meanwhile == "a new file" else LARGE
+    wrong_range = (206, {"Content-Range": "bytes 5-7/3000000"}, b"abc")
+    server.faults["large"] = {"a wrong range": [wrong_range], "a web page": ["web page"]}.get(meanwhile, [])
+    assert fetch() == server.files["large"]
+    assert server.headers[-1]["Range"] == (None if meanwhile == "a wrong range" else f"bytes={have}-")
+    assert [path.name for path in tmp_path.iterdir()] == ["large"]
+
+
+@pytest.mark.parametrize("as_date", [False, True])
+def test_a_server_that_asks_to_wait_is_waited_for(server, fetch, monkeypatch, as_date):
+    waits = []
+    monkeypatch.setattr(download.time, "sleep", waits.append)
+    after = email.utils.formatdate(time.time() + 90, usegmt=True) if as_date else "90"
+    server.faults["large"] = [(429, {"Retry-After": after})]
+    assert fetch() == LARGE
+    assert sum(waits) == pytest.approx(90, abs=5)
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause", "requests"),
+    [
+        ((404, {}), "404 Not Found", 1),
+        ((503, {"Retry-After": "86400"}), "wait 86400 s", 1),
+        ("web page", "a web page", 3),
+    ],
+)
+def test_a_refusal_is_named_and_repeated_only_if_it_may_pass(server, fetch, fault, cause, requests):
+    server.faults["large"] = [fault] * 3
+    with pytest.raises(InputError, match=cause):
+        fetch()
+    assert len(server.requests) == requests
+
+
+@pytest.fixture
+def figshare_server(server):
+    listing = [{"name": "Readme.pdf", "download_url": "", "computed_md5": "0"}]
+    for subject in (1, 2):
+        content = server.files[f"files/{subject}"] = mat_bytes("data", (8, 710, 2, 1, 12), subject)
+        url, md5 = f"{server.url}/files/{subject}", hashlib.md5(content).hexdigest()
+        listing.append({"name": f"S{subject:03}.mat", "download_url": url, "computed_md5": md5})
+    server.files[LISTING] = json.dumps({"files": listing}).encode()
+    return server
+
+
+def test_figshares_copies_come_first_and_are_checked_by_its_sums(figshare_server, cache_dir):
+    figshare_server.faults["files/2"] = ["flipped bit"]
+    for name in ("wearable/wet", "wearable/dry"):
+        assert load_trials(name, data_dir=cache_dir, subjects=[1, 2]).eeg[::12, 0, 0].tolist() == [1, 2]
+    assert figshare_server.requests == [LISTING, "files/1", "files/2", "files/2"]
+
+
+def test_a_copy_with_figshares_sum_but_not_the_mirrors_is_used_with_a_note(
+    figshare_server, cache_dir, monkeypatch
+):
+    know_sums(monkeypatch, "wearable", {1: b"another copy"})
+    assert "is intact" in open_dataset("wearable", data_dir=cache_dir, subjects=[1]).notes[0]
+
+
+def test_a_failure_names_every_address(figshare_server, cache_dir):
+    del figshare_server.files["files/1"]
+    with pytest.raises(InputError, match=r"files/1 \(404.*nor \S+S001-S010.zip \(404"):
+        open_dataset("wearable", data_dir=cache_dir, subjects=[1, 2])
+    assert figshare_server.requests == [LISTING, "files/1", "S001-S010.zip"]
