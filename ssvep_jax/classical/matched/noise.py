@@ -77,6 +77,11 @@ def whiten(whitening: Array, windows: Array) -> Array:
     return jnp.concatenate([first, jnp.asarray(later)], axis=-1)
 
 
+def effective_rank(covariance: Array) -> Array:
+    """How many components hold noise. Flat and duplicated channels leave some empty."""
+    return jnp.maximum(jnp.trace(covariance) ** 2 / jnp.maximum((covariance**2).sum(), TINY), 1)
+
+
 def _separable(covariance: Array, taps: int, samples: Array) -> Array:
     """A Kronecker product, in which each part is estimated with the other one whitened."""
     blocks = covariance.reshape(taps, len(covariance) // taps, taps, -1)

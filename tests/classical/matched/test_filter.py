@@ -9,7 +9,8 @@ import scipy.signal
 import scipy.special
 import scipy.stats
 
-from ssvep_jax.classical import METHODS, matched_filter, noise, priors
+from ssvep_jax.classical import METHODS
+from ssvep_jax.classical.matched import noise, priors, responses
 from ssvep_jax.data import simulate
 from ssvep_jax.data.trials import Description
 
@@ -57,13 +58,11 @@ def test_shrinking_gives_the_posterior_mean_of_the_likeliest_gaussian_process():
     features = random.normal(size=(5, 4, 16)) * np.array([3, 2, 1, 1, 0.5])[:, None, None]
     flat = features.reshape(5, -1)
     mean = random.normal(size=5) @ flat + random.normal(size=64)
-    kernels = [s * flat.T @ flat / np.linalg.norm(flat, 2) ** 2 for s in matched_filter._STRENGTHS]
+    kernels = [s * flat.T @ flat / np.linalg.norm(flat, 2) ** 2 for s in responses.STRENGTHS]
     likelihoods = [scipy.stats.multivariate_normal(cov=k + np.eye(64)).logpdf(mean) for k in kernels]
     best = kernels[np.argmax(likelihoods)]
 
-    evidence, shrunk, _ = matched_filter._shrink(
-        np.float32(mean.reshape(4, 1, 16)), priors._principal(features)
-    )
+    evidence, shrunk, _ = responses.shrink(np.float32(mean.reshape(4, 1, 16)), priors._principal(features))
     np.testing.assert_allclose(evidence, max(likelihoods) - scipy.stats.norm.logpdf(mean).sum(), rtol=1e-4)
     np.testing.assert_allclose(shrunk.ravel(), best @ np.linalg.solve(best + np.eye(64), mean), atol=1e-3)
 
