@@ -1,17 +1,21 @@
 """What a prepared data set holds, for the terminal."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from tabulate import tabulate
 
-from ssvep_jax.data import Dataset
+from ssvep_jax.data import Dataset, Trials
 from ssvep_jax.data.trials import REST
 
 
-def inventory(dataset: Dataset) -> str:
+def inventory(dataset: Dataset, already_read: Sequence[Trials] = ()) -> str:
+    """`already_read`, the trials of each subject in turn, saves reading them again."""
     description = dataset.description
     per_class, per_subject = np.zeros(description.num_classes, int), []
-    for subject in dataset.subjects:
-        trials = dataset.read(subject)
+    for subject, trials in zip(
+        dataset.subjects, already_read or map(dataset.read, dataset.subjects), strict=True
+    ):
         per_class += np.bincount(trials.label, minlength=description.num_classes)
         per_subject.append((description.subject_name(subject), len(np.unique(trials.block)), len(trials)))
     classes = [

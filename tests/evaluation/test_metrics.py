@@ -1,11 +1,20 @@
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.stats
+import sklearn.calibration
 import sklearn.metrics
 
 from ssvep_jax.errors import InputError
 from ssvep_jax.evaluation import itr
-from ssvep_jax.evaluation.metrics import confusion_matrix, macro_f1, subject_scores, summarise
+from ssvep_jax.evaluation.metrics import (
+    calibration_error,
+    confusion_matrix,
+    macro_f1,
+    reliability,
+    subject_scores,
+    summarise,
+)
 
 
 def test_itr_at_its_ends_and_in_between():
@@ -45,3 +54,16 @@ def test_dynamic_stopping_is_charged_each_blocks_mean_time():
     assert (scores["itr"], scores["mean_time"]) == pytest.approx(((60 / 1 + 60 / 2) / 2, 1.0))
     whole_windows = subject_scores(rows, 2, 2.0, "predicted_global").loc["a"]
     assert whole_windows.to_dict() == pytest.approx({"accuracy": 1, "itr": 60 / 2.5, "f1": 1})
+
+
+def test_reliability_matches_scikit_learn_and_scipy():
+    rng = np.random.default_rng(0)
+    probability = np.append(rng.uniform(0.3, 1, 500), 1.0)
+    correct = rng.random(501) < probability**2
+    table = reliability(probability, correct)
+    expected = sklearn.calibration.calibration_curve(correct, probability, n_bins=10)
+    np.testing.assert_allclose([table["accuracy"], table["probability"]], expected)
+    for row in table.to_dict("records"):
+        test = scipy.stats.binomtest(round(row["accuracy"] * row["count"]), row["count"])
+        assert (row["low"], row["high"]) == pytest.approx(test.proportion_ci(method="wilson"), abs=1e-4)
+    assert calibration_error(table) == pytest.approx(probability.mean() - correct.mean(), abs=0.005)

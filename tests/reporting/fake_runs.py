@@ -1,5 +1,6 @@
 """Records with made-up predictions, whose scores the tests can work out for themselves."""
 
+import dataclasses
 import importlib
 import json
 
@@ -57,6 +58,10 @@ def fake_record(name, hits, *, description=KEYPAD, blocks=2, like="etrca", hits_
         | ({"predicted_global": predict(hits_global)} if hits_global else {})
     )
     return Record(json.loads(json.dumps(config.to_dict())), description, predictions)
+
+
+def with_columns(record, **columns):
+    return dataclasses.replace(record, predictions=record.predictions.assign(**columns))
 
 
 def write_sweep(folder, records, **content):

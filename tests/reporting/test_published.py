@@ -3,7 +3,8 @@ import importlib
 
 import numpy as np
 import pytest
-from reporting.fake_runs import KEYPAD, SPELLER, fake_record
+import sklearn.metrics
+from reporting.fake_runs import KEYPAD, SPELLER, fake_record, with_columns
 
 from ssvep_jax.reporting import published
 from ssvep_jax.reporting.studies import group_runs
@@ -67,3 +68,16 @@ def test_accuracies_by_window_are_the_means_of_the_authors_results(real_data):
             == [dataset, "9", "3", "both"]
         ]
         np.testing.assert_allclose(ours, 100 * authors[dataset].mean(axis=(0, 1)), atol=0.005)
+
+
+@pytest.mark.parametrize(("classes", "fifteen"), [([4, 7], 1), ([7, 4], 0)])
+def test_bassis_two_class_f1_is_that_of_one_class(classes, fifteen):
+    oz = SPELLER.with_channels(["Oz"]).with_classes(classes)
+    record = fake_record("fbrnn", [2, 2], description=oz, blocks=30, like="fbrnn")
+    record = with_columns(record, predicted=(np.random.default_rng(0).random(120) < 0.8).astype(int))
+    expected = [
+        sklearn.metrics.f1_score(rows["label"], rows["predicted"], pos_label=fifteen)
+        for _, rows in record.predictions.groupby("subject")
+    ]
+    table = published.published_table(*group_runs([record]))
+    assert table.data["F1"].item() == pytest.approx(np.mean(expected)) and "higher frequency" in table.caption

@@ -2,11 +2,11 @@
 
 import collections
 import itertools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import TypeVar
 
 import numpy as np
 
-from ssvep_jax.data.cleaning import detect_mains, hum_ratio
 from ssvep_jax.data.trials import REST, Description, Trials
 from ssvep_jax.recordings.checks.copies import find_copies, fingerprints
 from ssvep_jax.recordings.checks.electrodes import Fault, find_faults
@@ -14,11 +14,14 @@ from ssvep_jax.recordings.checks.response import Response
 from ssvep_jax.recordings.checks.spectra import during_flicker
 from ssvep_jax.recordings.notes import WARNING, count
 
+T = TypeVar("T")
+
 _SHORTEST = 16  # samples of flicker that give a spectrum worth judging
 _MOST_NOTES = 8  # of one kind
 _HIGHEST_HARMONIC = 5
 _SAME_FREQUENCY = 0.05  # Hz; lets 6.67 stand for 20 / 3
 _NEAR_MAINS = 1.0  # Hz
+_FAINT_HUM = 1.0  # microvolts RMS
 _FAULTS = {
     "flat": "no signal in {channels}: flat or railed in {share} of the trials",
     "railed": "railed at the amplifier's limit in {share} of the trials: {channels}",
@@ -57,39 +60,62 @@ def check_subjects(prints: Mapping[str, np.ndarray], files: Mapping[str, Sequenc
     return [WARNING + text for text in _at_most(_on_copies(across, places))]
 
 
-def on_hum(trials: Trials) -> str:
-    """A sentence on the mains hum in one subject's trials."""
-    eeg, description = during_flicker(trials, np.inf), trials.description
-    mains = detect_mains(eeg, description.rate)
-    if not mains:
-        return "No mains hum stands out."
-    level = 10 * np.log10(hum_ratio(eeg, description.rate, mains))
-    text = f"Mains hum at {mains:g} Hz stands up to {level:.0f} dB above the spectrum beside it"
-    if near := sorted({f for f in description.frequencies if abs(f - mains) < _NEAR_MAINS}):
-        return f"{text}, and can hide the flicker of {near[0]:g} Hz."
-    return f"{text}; `preprocessing.clean` removes it."
+def on_hum(responses: Mapping[str, Response], description: Description) -> Iterator[str]:
+    """Sentences on the mains hum, from each subject's response by name."""
+    humming = _groups(responses, lambda response: response.mains if response.hum > _FAINT_HUM else 0.0)
+    for mains, (who, some) in humming.items():
+        if not mains:
+            yield f"{who}: no mains hum to speak of."
+            continue
+        worst = max(response.hum for response in some)
+        text = f"{who}: mains hum at {mains:g} Hz, about {worst:.0f} uV in the worst channel."
+        if near := [f for f in description.frequencies if abs(f - mains) < _NEAR_MAINS]:
+            yield f"{text} It can hide the flicker of {near[0]:g} Hz."
+        else:
+            yield f"{text} `preprocessing.clean`, the default for your own recordings, removes it."
 
 
-def on_response(response: Response) -> str:
+def on_locking(responses: Mapping[str, Response]) -> Iterator[str]:
     """Sentences on whether the response is locked to the events, and on the decoders that suit it."""
+    for verdict, (who, _) in _groups(responses, _verdict).items():
+        yield f"{who}: {verdict}"
+
+
+def _verdict(response: Response) -> str:
     if response.locked:
         return (
-            f"The response is locked to the events ({response.locked_share:.0%} of its power), "
+            "the response is locked to the events, "
             "so decoders that learn its waveform suit: recommended, tdca, etrca."
         )
     if response.locked is not None:
         return (
-            f"The response is not locked to the events (only {response.locked_share:.0%} of its power), "
-            "so decoders that ignore its phase suit: fbcca, or recommended. etrca and tdca do not."
+            "the response is not locked to the events, "
+            "so decoders that ignore its phase suit: fbcca, or recommended."
         )
     if not response.clear:
         return (
-            "No response to the flicker stands out. Check the electrodes, the events and their frequencies."
+            "no response to the flicker stands out. Check the electrodes, the events and their frequencies."
         )
     return (
-        "There is a response, but these trials cannot tell whether its phase follows the events. "
+        "there is a response, but these trials cannot tell whether its phase follows the events. "
         "fbcca works either way."
     )
+
+
+def _groups(
+    responses: Mapping[str, Response], key: Callable[[Response], T]
+) -> dict[T, tuple[str, list[Response]]]:
+    """For each value of `key`, the words for the subjects that have it, and their responses."""
+    names = collections.defaultdict(list)
+    for name, response in responses.items():
+        names[key(response)].append(name)
+
+    def who(some: list[str]) -> str:
+        if len(some) == 1:
+            return f"Subject {some[0]}"
+        return "All subjects" if len(some) == len(responses) else f"Subjects {_some(some, 20)}"
+
+    return {value: (who(some), [responses[name] for name in some]) for value, some in names.items()}
 
 
 def _on_faults(faults: Sequence[Fault]) -> Iterator[str]:

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.linalg
 from scipy.special import digamma, polygamma
 
+from ssvep_jax.data.cleaning import detect_mains
 from ssvep_jax.data.trials import REST, Trials
 from ssvep_jax.recordings.checks.spectra import during_flicker, fourier, spread
 
@@ -16,6 +17,7 @@ _FEWEST_TRIALS = 4  # of each class, whatever they cost
 _FINER = 2
 _MAIN_LOBE = 2 * _FINER  # frequencies to either side over which the taper spreads a sinusoid
 _HARMONICS = (1, 2)
+_ALPHA = (7.5, 13.0)  # Hz
 _RIDGE = 0.01  # of each channel's own noise
 _EVIDENCE = 4.0  # standard errors
 _LOCKED = 0.5  # of the response's power
@@ -29,10 +31,22 @@ class Response:
     by_channel: np.ndarray  # [channel, frequency], the median trial's density
     by_class: np.ndarray  # [class, frequency], the mean density of the best mix of channels; NaN if no trial
     snr: np.ndarray  # [channel], power at the flicker's frequency over the power there without it
+    mains: float  # Hz; 0 if no hum stands out
     strength: float  # standard errors by which the response stands out
     locking: float  # standard errors by which the phases of a class's trials agree
     locked_share: float  # of the response's power; NaN unless some class has two trials
     locked_error: float
+
+    @property
+    def snr_in_db(self) -> np.ndarray:
+        return 10 * np.log10(np.where(self.snr > 0, self.snr, np.nan))
+
+    @property
+    def hum(self) -> float:
+        """Microvolts RMS at the mains frequency, in the channel that has the most."""
+        step = self.frequencies[1]
+        peak = self.by_channel[:, np.abs(self.frequencies - self.mains) < _MAIN_LOBE * step]
+        return float(np.sqrt(step * peak.sum(axis=1).max())) if self.mains else 0.0
 
     @property
     def clear(self) -> bool:
@@ -55,6 +69,8 @@ class _Tone(NamedTuple):
     harmonic: int
     signal: np.ndarray  # a row for each of the class's trials
     noise: np.ndarray  # where that frequency was not shown
+    beside: np.ndarray  # at the neighbouring frequencies of the class's trials
+    telling: bool  # whether a peak above that noise can only be a response
 
 
 def measure_response(trials: Trials) -> Response:
@@ -77,7 +93,8 @@ def measure_response(trials: Trials) -> Response:
         by_class[k] = mixed[label == k].mean(axis=0)
     ratios = [_power(t.signal) / np.maximum(_power(t.noise), 1e-30) for t in tones if t.harmonic == 1]
     snr = np.mean(ratios, axis=0) if ratios else np.full(eeg.shape[1], np.nan)
-    return Response(frequencies, by_channel, by_class, snr, *_locking(_held_out(tones, eeg.shape[1])))
+    mains = detect_mains(eeg, description.rate)
+    return Response(frequencies, by_channel, by_class, snr, mains, *_locking(_held_out(tones, eeg.shape[1])))
 
 
 def _without_bursts(coefficients: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
@@ -98,21 +115,20 @@ def _tones(
     step, tones = frequencies[1], []
     shown = np.outer(flickers[label], (1, 2, 3)) / step
     for k in np.unique(label[flickers[label] != REST]):
+        own = coefficients[label == k]
         for harmonic in _HARMONICS:
             at = round(harmonic * flickers[k] / step)
             if not 0 < at < len(frequencies):
                 continue
             others = np.abs(shown - at).min(axis=1) >= _MAIN_LOBE
-            if others.sum() >= (label == k).sum():
-                noise = coefficients[others, :, at]
-            else:
-                beside = at + np.outer((-1, 1), (_MAIN_LOBE, _MAIN_LOBE + _FINER)).ravel()
-                beside = beside[(beside >= _MAIN_LOBE) & (beside < len(frequencies))]
-                noise = (
-                    coefficients[label == k][..., beside].swapaxes(1, 2).reshape(-1, coefficients.shape[1])
-                )
+            near = at + np.outer((-1, 1), (_MAIN_LOBE, _MAIN_LOBE + _FINER)).ravel()
+            near = near[(near >= _MAIN_LOBE) & (near < len(frequencies))]
+            beside = own[..., near].swapaxes(1, 2).reshape(-1, own.shape[1])
+            contrasted = 2 * others.sum() >= len(own)
+            noise = coefficients[others, :, at] if contrasted else beside
+            telling = contrasted or not _ALPHA[0] < frequencies[at] < _ALPHA[1]
             if noise.any():
-                tones.append(_Tone(k, harmonic, coefficients[label == k, :, at], noise))
+                tones.append(_Tone(k, harmonic, own[..., at], noise, beside, telling))
     return tones
 
 
@@ -125,7 +141,7 @@ def _best_mix(tones: list[_Tone], channels: int) -> np.ndarray:
     signal, noise = np.zeros((2, channels, channels))
     for tone in tones:
         scale = np.median(_power(tone.noise)) or _power(tone.noise).max()
-        for total, rows in ((signal, tone.signal), (noise, tone.noise)):
+        for total, rows in ((signal, tone.signal), (noise, np.concatenate([tone.noise, tone.beside]))):
             rows = rows.astype(complex)
             total += (rows.conj().T @ rows).real / (len(rows) * scale)
     ridge = _RIDGE * np.diag(noise) + 1e-9 * np.trace(noise) + 1e-30
@@ -133,8 +149,8 @@ def _best_mix(tones: list[_Tone], channels: int) -> np.ndarray:
     return mix / np.linalg.norm(mix)
 
 
-def _held_out(tones: list[_Tone], channels: int) -> list[tuple[np.ndarray, int]]:
-    """Each tone's trials in units of its noise, and the number of rows that measured that noise.
+def _held_out(tones: list[_Tone], channels: int) -> list[_Tone]:
+    """The tones with their channels mixed into one `signal`, in units of its noise.
 
     The channels are mixed as suits other classes, since enough channels can make a peak of any noise.
     """
@@ -146,28 +162,28 @@ def _held_out(tones: list[_Tone], channels: int) -> list[tuple[np.ndarray, int]]
         mix = _best_mix([tone for tone in tones if tone.label not in own], channels)
         for tone in tones:
             if tone.label in own and (noise := _power(tone.noise @ mix)) > 0:
-                mixed.append((tone.signal @ mix / np.sqrt(noise), len(tone.noise)))
+                mixed.append(tone._replace(signal=tone.signal @ mix / np.sqrt(noise)))
     return mixed
 
 
-def _locking(tones: list[tuple[np.ndarray, int]]) -> tuple[float, float, float, float]:
+def _locking(tones: list[_Tone]) -> tuple[float, float, float, float]:
     """The last four fields of `Response`.
 
     The product of two trials of a class has the locked power as its mean, as noise and stray phases cancel.
     """
-    excess = excess_variance = power = locked = locked_variance = 0.0
-    for trials, noise_rows in tones:
-        count, sizes = len(trials), np.square(np.abs(trials))
-        # The log of a ratio of two noises has the variance of both, and no long tail.
-        weight = 1 / (1 / count + 1 / noise_rows)
-        bias = digamma(count) - np.log(count) - digamma(noise_rows) + np.log(noise_rows)
-        excess += weight * (np.log(sizes.mean() + 1e-30) - bias)
-        excess_variance += weight**2 * polygamma(1, [count, noise_rows]).sum()
+    excess = precision = power = locked = locked_variance = 0.0
+    for tone in tones:
+        trials, sizes = tone.signal, np.square(np.abs(tone.signal))
+        count, _ = rows = np.array([len(trials), len(tone.noise)])
+        if tone.telling:  # the log of a mean of n powers of noise has a known bias and variance
+            bias, variance = digamma(rows) - np.log(rows), polygamma(1, rows).sum()
+            excess += (np.log(sizes.mean() + 1e-30) - bias[0] + bias[1]) / variance
+            precision += 1 / variance
         if count > 1:
             power += sizes.sum() - count
             locked += (abs(trials.sum()) ** 2 - sizes.sum()) / (count - 1)
             locked_variance += (sizes.sum() ** 2 - np.square(sizes).sum()) / (count - 1) ** 2
-    strength = float(excess / np.sqrt(excess_variance)) if tones else 0.0
+    strength = float(excess / np.sqrt(precision)) if precision else 0.0
     if locked_variance <= 0:
         return strength, 0.0, np.nan, np.nan
     error, power = np.sqrt(locked_variance), max(power, locked, 1e-30)

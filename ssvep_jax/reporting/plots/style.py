@@ -69,13 +69,13 @@ def render(plot: Plot, formats: Sequence[str], warning: str = "") -> dict[str, b
         figure.set_layout_engine("none")  # or each format would lay it out again
         for suffix in dict.fromkeys([*formats, *["svg"] * bool(undrawable)]):
             buffer = io.BytesIO()
-            figure.savefig(buffer, format=suffix, dpi=140)
+            figure.savefig(buffer, format=suffix)
             rendered[suffix] = buffer.getvalue()
     return rendered
 
 
 def new_figure(height: float, width: float = WIDTH) -> Figure:
-    return Figure(figsize=(width, height), layout="constrained")
+    return Figure(figsize=(width, height), dpi=140, layout="constrained")
 
 
 def figure_with_legend(labels: Sequence[str], height: float) -> Figure:
@@ -106,10 +106,10 @@ def line_cue(index: int) -> dict[str, Any]:
     return cue(index) | {"linestyle": "-" if index < MAX_SERIES // 2 else "--"}
 
 
-def label_ticks(axis: Axis, labels: Sequence[str], at_most: int, **text: Any) -> None:
+def label_ticks(axis: Axis, labels: Sequence[str], at_most: int, length: int = 24, **text: Any) -> None:
     """Names positions 0, 1, ..., leaving some out evenly where there are too many."""
     shown = range(0, len(labels), -(-len(labels) // at_most))
-    axis.set_ticks(shown, [shorten(labels[i], 24) for i in shown], **text)
+    axis.set_ticks(shown, [shorten(labels[i], length) for i in shown], **text)
 
 
 def legend_columns(labels: Sequence[str]) -> int:

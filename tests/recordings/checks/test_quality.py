@@ -3,40 +3,13 @@ import dataclasses
 import numpy as np
 import pytest
 import scipy.signal
+from recordings.raw_trials import RATE, raw
 
-from ssvep_jax.data.trials import REST, Description, Trials
+from ssvep_jax.data.trials import REST
 from ssvep_jax.recordings.checks.copies import find_copies, fingerprints
-from ssvep_jax.recordings.checks.quality import check_subjects, check_trials, on_hum, on_response
+from ssvep_jax.recordings.checks.quality import check_subjects, check_trials, on_hum, on_locking
 from ssvep_jax.recordings.checks.response import measure_response
 from ssvep_jax.recordings.checks.spectra import fourier
-
-RATE = 250
-
-
-def raw(seed=0, *, frequencies=(9.0, 11.0, 13.5, 15.0), blocks=8, channels=4, seconds=1.5, **sizes):
-    """Unfiltered trials: offsets, drift, alpha and hum, over a response whose onset may `jitter`."""
-    sizes = {"response": 3.0, "jitter": 0.0, "hum": 200.0} | sizes
-    rng, classes = np.random.default_rng(seed), len(frequencies)
-    block, label = np.indices((blocks, classes)).reshape(2, -1)
-    time = np.arange(round(RATE * (seconds + 1)))[None, None] / RATE
-
-    def wave(hertz, delay):
-        return np.sin(2 * np.pi * np.reshape(hertz, (-1, 1, 1)) * (time - delay[:, None, None]))
-
-    def gains():
-        return rng.uniform(0.5, 1, (1, channels, 1))
-
-    noise = rng.normal(size=(2, len(label), channels, time.size))
-    eeg = 10 * noise[0] + 2 * noise[1].cumsum(axis=-1) + 2e4 * gains() + 500 * gains() * time
-    eeg += 4 * gains() * wave(rng.normal(10.5, 0.5, len(label)), rng.random(len(label)))
-    eeg += sizes["hum"] * gains() * wave(50, np.zeros(len(label)))
-    delays = sizes["jitter"] * rng.normal(size=len(label))
-    eeg += sizes["response"] * gains() * wave(np.take(frequencies, label), delays)
-    names = tuple(f"E{i}" for i in range(channels))
-    description = Description(
-        "custom", RATE, names, 125, 0.1, seconds, frequencies, (0,) * classes, ("",) * classes
-    )
-    return Trials(eeg.astype(np.float32), label, np.ones_like(label), block, description)
 
 
 def files_of(trials):
@@ -117,9 +90,12 @@ def test_harmonic_classes_are_named():
 
 
 def test_hum_is_named_only_where_there_is_some():
-    assert "hum at 50 Hz" in on_hum(raw())
-    assert "hide the flicker of 50.5 Hz" in on_hum(raw(frequencies=(40.0, 50.5)))
-    assert on_hum(raw(hum=0)).startswith("No mains hum")
+    loud, quiet = raw(channels=64), raw(hum=0)
+    responses = {"A": measure_response(loud), "B": measure_response(quiet), "C": measure_response(quiet)}
+    assert responses["A"].hum == pytest.approx(200 / np.sqrt(2), rel=0.05)
+    named, absent = on_hum(responses, loud.description)
+    assert named.startswith("Subject A: mains hum at 50 Hz") and absent.startswith("Subjects B, C: no mains")
+    assert "hide the flicker of 50.5 Hz" in next(on_hum(responses, raw(frequencies=(50.5,)).description))
 
 
 @pytest.mark.parametrize(
@@ -131,14 +107,15 @@ def test_hum_is_named_only_where_there_is_some():
         ({"frequencies": (12.0, 12.0), "blocks": 16}, True, "is locked"),
         ({"jitter": 0.1, "response": 4}, False, "is not locked"),
         ({"blocks": 1, "response": 20}, None, "cannot tell"),
-        ({"response": 0}, None, "No response"),
-        ({"response": 0, "channels": 64}, None, "No response"),
+        ({"response": 0, "frequencies": (10.0,) * 4}, None, "no response"),
+        ({"response": 0}, None, "no response"),
+        ({"response": 0, "channels": 64}, None, "no response"),
     ],
 )
 def test_locking_is_told_truly(options, locked, words):
     for seed in range(3):
         response = measure_response(raw(seed, **options))
-        assert response.locked is locked and words in on_response(response)
+        assert response.locked is locked and words in next(on_locking({"1": response}))
 
 
 def test_the_locked_share_and_the_signal_to_noise_ratio_are_those_of_theory():

@@ -1,0 +1,78 @@
+import dataclasses
+import re
+
+import numpy as np
+import pytest
+from recordings.raw_trials import raw
+
+from ssvep_jax.data import Dataset, open_dataset
+from ssvep_jax.recordings.checks.response import measure_response
+from ssvep_jax.reporting.inventory import inventory
+from ssvep_jax.reporting.plots import signals
+from ssvep_jax.reporting.quality import examine, write_quality_page
+
+
+def dataset_of(*subjects, names=()):
+    def examples(subject):
+        trials = subjects[subject - 1]
+        rows = zip(trials.eeg, trials.label, trials.block, strict=True)
+        return [{"eeg": eeg, "label": label, "block": block} for eeg, label, block in rows]
+
+    description = dataclasses.replace(subjects[0].description, subject_names=names)
+    numbers, samples = tuple(range(1, len(subjects) + 1)), subjects[0].eeg.shape[-1]
+    return Dataset(description, numbers, ("A note.",), sum(map(len, subjects)), "", samples, examples)
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_page_has_the_warnings_the_verdicts_and_three_figures_a_subject(tmp_path):
+    locked, loose = raw(0), raw(1, jitter=0.1, response=5)
+    locked.eeg[:, 1] = 0
+    loose.eeg[:4] = locked.eeg[:4]
+    dataset = dataset_of(locked, loose[loose.label < 3], names=("<b>", "B"))
+    checked = examine(dataset)
+
+    page = write_quality_page(checked, tmp_path).read_text(encoding="utf-8")
+
+    assert re.search('class="warning">Subject &lt;b&gt;, block 0, .*no signal in E1', page)
+    assert re.search('class="warning">duplicated EEG: 3 trials of subject B', page)
+    assert "Subject &lt;b&gt;: the response is locked" in page and "B: the response is not locked" in page
+    assert "All subjects: mains hum at 50 Hz" in page and "A note." in page and "<b>" not in page
+    assert re.findall(r'src="(.{10})', page) == ["data:image"] * 6
+    assert inventory(dataset, [subject.trials for subject in checked.subjects]) == inventory(dataset)
+
+
+def test_copies_of_noise_do_not_pass_for_a_locked_response():
+    noise = raw(response=0, blocks=2)[np.tile(np.arange(8), 4)]
+    assert measure_response(noise).locked
+    assert "no response" in examine(dataset_of(noise)).verdicts[-1]
+
+
+def test_values_that_are_not_finite_are_named_and_stop_nothing():
+    broken = raw(1)
+    broken.eeg[2, 0, 200] = np.nan
+    checked = examine(dataset_of(raw(), broken))
+    assert list(checked.responses) == ["1"] and "Subject 2 has NaN" in checked.warnings[0]
+
+
+def test_each_spectrum_peaks_at_its_mark_and_each_event_is_at_its_time():
+    trials = raw(frequencies=(20.0, 13.0, 17.0), response=10, blocks=2)
+    spectra, _ = signals.response_plots(measure_response(trials), trials.description)
+    curves, marks, *_ = spectra.draw().axes[0].collections
+    peaks = [curve[curve[:, 1].argmax(), 0] for curve in curves.get_segments()]
+    assert peaks == pytest.approx([13, 17, 20], abs=0.2)
+    assert [mark[0, 0] for mark in marks.get_segments()] == [13, 17, 20]
+
+    timeline = [(f"run{i // 3}", 4.0 * (i % 3) + 1) for i in range(6)]
+    (bars,) = signals.events_plot(trials, timeline).draw().axes[0].collections
+    corners = [(path.vertices[:, 0].min(), round(path.vertices[:, 1].mean())) for path in bars.get_paths()]
+    assert corners == [(1, 0), (5, 0), (9, 0), (1, 1), (5, 1), (9, 1)]
+
+
+@pytest.mark.parametrize(
+    ("name", "source"), [("custom", "recordings/openvep/study.toml"), ("nakanishi", "nakanishi_excerpt")]
+)
+def test_real_recordings_with_exact_events_are_sound_and_locked(real_data, name, source):
+    dataset = open_dataset(name, source=real_data / source)
+    checked = examine(dataset)
+    assert not [note for note in [*dataset.notes, *checked.warnings] if note.startswith("Warning")]
+    assert checked.verdicts[-1].startswith("All subjects: the response is locked")
