@@ -42,7 +42,7 @@ def test_the_page_has_the_warnings_the_verdicts_and_three_figures_a_subject(tmp_
 
 
 def test_copies_of_noise_do_not_pass_for_a_locked_response():
-    noise = raw(response=0, blocks=2)[np.tile(np.arange(8), 4)]
+    noise = raw(response=0, blocks=2)[np.tile(np.arange(8), 8)]
     assert measure_response(noise).locked
     assert "no response" in examine(dataset_of(noise)).verdicts[-1]
 

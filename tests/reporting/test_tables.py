@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from reporting.fake_runs import KEYPAD, fake_record
+from reporting.fake_runs import KEYPAD, fake_record, with_columns
 from scipy import stats
 
 from ssvep_jax.reporting import summary_table
@@ -88,3 +88,23 @@ def test_the_levels_of_a_swept_field_get_an_anova_and_pairwise_tests():
 
 def test_one_subject_gets_no_tests():
     assert significance([fake_record(name, [5], hits_global=[2]) for name in "abc"]) == {}
+
+
+def test_mean_time_stands_beside_the_window_of_a_run_that_does_not_stop_early():
+    stopped = with_columns(fake_record("a", [12], window=1.0, stop_at=0.9), seconds=0.25)
+    text = summary_table([stopped, fake_record("b", [12], window=1.0)])
+    assert words_of(text, "a ") == ["a", "0.9", "100.00", f"{np.log2(12) * 80:.2f}", "1.000", "0.250"]
+    assert words_of(text, "b ") == ["b", "off", "100.00", f"{np.log2(12) * 40:.2f}", "1.000", "1.000"]
+    assert "Mean time" not in summary_table([fake_record("b", [12])])
+
+
+def test_only_the_methods_that_look_ahead_are_said_to():
+    causal = fake_record("causal", [3], like="compact_cnn", preprocessing__look_ahead=False)
+    assert "Look-ahead" not in summary_table([causal, fake_record("etrca", [3])])
+    assert "Look-ahead in paper: " in summary_table([causal, fake_record("paper", [3], like="compact_cnn")])
+
+
+def test_runs_that_did_the_same_in_two_releases_are_one_setting():
+    new, old = fake_record("etrca", [3]), fake_record("etrca", [5], seed=1)
+    del old.config["stop_at"], old.config["preprocessing"]["clean"], old.config["preprocessing"]["look_ahead"]
+    assert [len(setting.records) for setting in group_runs([new, old])[0].settings] == [2]
