@@ -25,7 +25,7 @@ def overview() -> str:
         "Verbs (`ssvep VERB --help` lists the flags)": VERBS,
         "Configs (`ssvep train --config=NAME:DATASET --workdir=DIR`)": shipped_configs(),
         "Sweeps (`ssvep sweep --config=NAME:DATASET --workdir=DIR`)": shipped_configs("sweeps"),
-        "Data sets": DATASETS,
+        "Data sets": {**DATASETS, "moabb/NAME": "any SSVEP data set of MOABB, such as moabb/Lee2019_SSVEP"},
     }
     lines = ["Train, compare and run SSVEP decoders."]
     for title, entries in sections.items():

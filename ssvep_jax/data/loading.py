@@ -24,7 +24,7 @@ DATASETS: Mapping[str, str] = {
     "simulated": "simulated speller: 8 subjects, 40 targets, 9 channels, 6 blocks of 2 s trials",
     "custom": "your own recordings, described by --source=study.toml",
 }
-"""The name of every data set, with a one-line summary."""
+"""The name of every data set, with a one-line summary. `moabb/NAME` is a data set too."""
 
 ROWS_AT_RISK = 100
 """Release 0.1.0 lost trials of each subject with more than this many, where it wrote Parquet."""
@@ -93,7 +93,7 @@ def open_dataset(
     """Opens a data set, preparing it first unless the cache has these subjects from these very files.
 
     Args:
-        name: One of `DATASETS`.
+        name: One of `DATASETS`, or `moabb/NAME`.
         source: A folder of the publisher's files or archives; for `custom`, the study file. Without it,
             data that were prepared earlier are used and a note says from where, or else downloaded.
         data_dir: The cache. TFDS's default is `$TFDS_DATA_DIR`, or else `~/tensorflow_datasets`.
@@ -153,10 +153,16 @@ def _allocate(num_trials: int, num_samples: int, description: Description) -> Tr
     return Trials(eeg, label, subject, block, description)
 
 
+def check_name(name: str) -> None:
+    if (
+        name.casefold() not in DATASETS and name.casefold().partition("/")[0] != "moabb"
+    ):  # it has its own list
+        raise unknown("data set", name, [*DATASETS, "moabb/NAME"])
+
+
 def _builder_class(name: str) -> tuple[Any, str | None]:
     """The TFDS builder of a data set, and the TFDS config that the name asks for."""
-    if name.casefold() not in DATASETS:
-        raise unknown("data set", name, DATASETS)
+    check_name(name)
     module, _, config = name.casefold().partition("/")
     builder = getattr(importlib.import_module(f"ssvep_jax.data_builders.{module}"), module.capitalize())
     return builder, config or None

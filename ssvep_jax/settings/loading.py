@@ -9,7 +9,7 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from ssvep_jax.data import DATASETS
+from ssvep_jax.data.loading import check_name
 from ssvep_jax.errors import InputError, unknown
 from ssvep_jax.settings.fields import override
 
@@ -60,8 +60,7 @@ def split_spec(spec: str) -> tuple[str, str]:
         return spec, ""
     name, _, dataset = spec.rpartition(":")
     dataset = dataset.lower()
-    if dataset.partition("/")[0] not in DATASETS:
-        raise unknown("data set", dataset, DATASETS)
+    check_name(dataset)
     return name, dataset
 
 
