@@ -17,6 +17,7 @@ from ssvep_jax.reporting.summary import SCORE_TITLES
 TIME_FIELDS = frozenset({"window", "stop_at"})
 """The fields that trade time for accuracy."""
 _MAX_SERIES = 8  # beyond which the curves of one panel hide each other
+_MAX_BARRED = 3  # and beyond which their wide intervals do
 _MAX_STEPS = 20  # along a learning curve
 
 
@@ -48,9 +49,9 @@ def decision_plots(settings: Sequence[Setting]) -> list[Plot]:
     if sure := _having("probability", settings):
         caption = (
             "Decisions are grouped by the probability that the decoder gave them. On the dotted line they are"
-            " right as often as it claims; above it the decoder is too timid, and below it too bold. Bars are"
-            " 95% intervals. The error is the mean distance from the line."
-        )
+            " right as often as it claims; above it the decoder is too timid, and below it too bold."
+            " The error is the mean distance from the line."
+        ) + " Bars are 95% intervals." * (len(sure) <= _MAX_BARRED)
         plots.append(
             _plot_of(sure, "reliability", "Reliability of the probabilities", caption, _draw_reliability)
         )
@@ -85,6 +86,7 @@ def _plot_of(
 
 def _draw_times(series: dict[str, list[Setting]], with_subjects: bool) -> Figure:
     figure = style.figure_with_legend(list(series), 3.7)
+    longest = max(setting.records[0].config["window"] for line in series.values() for setting in line)
     for axes, score in zip(figure.subplots(1, 2), ("itr", "accuracy"), strict=True):
         handles = []
         for i, line in enumerate(series.values()):
@@ -94,7 +96,7 @@ def _draw_times(series: dict[str, list[Setting]], with_subjects: bool) -> Figure
             handles.append(axes.errorbar(x, y, [s.scores[score].sem() for s in line], elinewidth=0.7, **look))
             if with_subjects:
                 axes.plot(line[0].times, line[0].scores[score], ".", color="0.55", zorder=1)
-        axes.set(xlabel=SCORE_TITLES["mean_time"], ylabel=SCORE_TITLES[score], xlim=(0, None))
+        axes.set(xlabel=SCORE_TITLES["mean_time"], ylabel=SCORE_TITLES[score], xlim=(0, 1.04 * longest))
         axes.grid()
     style.add_legend(figure, handles, list(series))
     return figure
@@ -112,7 +114,8 @@ def _draw_reliability(settings: dict[str, pd.DataFrame]) -> Figure:
     for i, table in enumerate(tables):
         claimed, right = 100 * table["probability"], 100 * table["accuracy"]
         bars = np.abs([right - 100 * table["low"], 100 * table["high"] - right])
-        handles.append(curve.errorbar(claimed, right, bars, elinewidth=0.7, **style.cue(i)))
+        shown = bars if len(tables) <= _MAX_BARRED else None
+        handles.append(curve.errorbar(claimed, right, shown, elinewidth=0.7, **style.cue(i)))
         counts.plot(claimed, table["count"], **style.cue(i))
     curve.plot([0, 100], [0, 100], ":", color="0.4", linewidth=1)
     curve.set(ylabel="Decisions that were right (%)", xlim=(0, 102), ylim=(-2, 102))
