@@ -53,17 +53,18 @@ def experiment(dataset: str, method: str) -> ConfigDict:
     config.preprocessing.look_ahead = False  # whether filters before the cut see samples after the window
     config.preprocessing.start = config_dict.placeholder(float)  # seconds after onset; None for the latency
     config.preprocessing.stride = 0.0  # seconds between a trial's windows; 0 for one window a trial
+    config.preprocessing.slide = 0.0  # also train a network on later windows, this share of a window apart
     return config
 
 
 def classical(dataset: str, method: str, *, bank: str = "chebyshev", bands: int = 3) -> ConfigDict:
-    """A method of `ssvep_jax.classical`, with its default options."""
-    from ssvep_jax.classical import METHODS
+    """A method of `ssvep_jax.classical`, or the user's as "module:OBJECT", with its default options."""
+    from ssvep_jax.methods.classical import find_classical
 
-    config = experiment(dataset, method)
+    config, found = experiment(dataset, method), find_classical(method)
     config.preprocessing.update(bank=bank, bands=bands)
-    config.options = METHODS[method].defaults
-    if dataset == "custom" and METHODS[method].needs == "nothing":
+    config.options = found.defaults
+    if dataset == "custom" and found.needs == "nothing":
         config.window = None
     return config
 
@@ -80,6 +81,7 @@ def network(dataset: str, model: str, features: str, **model_fields: Any) -> Con
     config.model = {"name": model, "dtype": "float32", **model_fields}
     config.features = features  # the input's layout: see ssvep_jax.methods.features
     config.normalise = False  # standardise the input by the mean and deviation of all training values
+    config.whiten = False  # decorrelate each subject's channels, by their training windows
     config.stages = "both"  # or "global" for `training` alone, "subject" for `fine_tuning` alone
     return config
 
@@ -92,13 +94,22 @@ def stage(*, epochs: int, batch_size: int, learning_rate: float, dropout: Any, *
     settings.learning_rate = learning_rate
     settings.dropout = dropout
     settings.l2 = 0.0  # times each weight, added to its gradient
-    settings.optimizer = "adam"  # or "sgd", with momentum 0.9
-    settings.loss = "cross_entropy"  # or "hinge"
+    # These four also take a function, or "module:function": see docs/extending.md.
+    settings.optimizer = _pluggable("adam")  # or "sgd", with momentum 0.9, or another name in optax
+    settings.schedule = _pluggable("constant")  # or "cosine", "warmup_cosine"
+    settings.loss = _pluggable("cross_entropy")  # or "hinge"
+    settings.augment = _pluggable("none")  # or "mixup", "channel_dropout"
+    settings.clip = 0.0  # the largest size of each element of the gradient; 0 for any
+    settings.last_batch = "keep"  # or "drop", as MATLAB does with an epoch's incomplete last batch
     settings.patience = 0  # epochs without a better validation loss before stopping; 0 never stops
     settings.overfit_patience = 0  # with a patience, a shorter one for a model that is plainly overfitted
     settings.validation_fraction = 0.25  # of the training trials, held out when there is a patience
     settings.lock().update(others)
     return settings
+
+
+def _pluggable(name: str) -> config_dict.FieldReference:
+    return config_dict.FieldReference(name, field_type=object)
 
 
 def bassi_experiment(config: ConfigDict, *, bands: int) -> ConfigDict:

@@ -26,4 +26,5 @@ def get_config(dataset: str = "benchmark") -> ConfigDict:
     config.fine_tuning = base.stage(
         epochs=1000, batch_size=0, learning_rate=1e-4, l2=1e-3, dropout=(dropout, dropout, 0.95)
     )
+    config.training.last_batch = config.fine_tuning.last_batch = "drop"  # as MATLAB does
     return config

@@ -46,6 +46,7 @@ def define_experiment_flags() -> None:
     flags.DEFINE_float(
         "checkpoint_seconds", 30, "Seconds between checkpoints of unfinished models.", lower_bound=0
     )
+    flags.DEFINE_bool("tensorboard", False, "Write training curves as events into WORKDIR/tensorboard.")
     flags.DEFINE_bool("distributed", False, "Join the other hosts of a SLURM job or TPU pod.")
     flags.DEFINE_string("coordinator", None, "HOST:PORT of process 0, to join hosts without SLURM or a pod.")
     flags.DEFINE_integer(
@@ -60,7 +61,13 @@ def experiment_arguments() -> dict[str, Any]:
     """The keyword arguments of the runner, from `define_experiment_flags`."""
     from ssvep_jax.training import Resources
 
-    resources = Resources(FLAGS.chunk_size, FLAGS.data_parallel, FLAGS.checkpoint_seconds, progress=True)
+    resources = Resources(
+        FLAGS.chunk_size,
+        FLAGS.data_parallel,
+        FLAGS.checkpoint_seconds,
+        progress=True,
+        tensorboard=FLAGS.tensorboard,
+    )
     sources = {name: FLAGS[name].value for name in ("source", "test_source", "data_dir")}
     return sources | {"workdir": Path(FLAGS.workdir).expanduser(), "resources": resources}
 

@@ -1,4 +1,4 @@
-"""Import paths of released modules that now live elsewhere. Each gives the very same module."""
+"""The released paths of modules and objects that live elsewhere. Each gives the very same thing."""
 
 import importlib
 import importlib.abc
@@ -37,6 +37,14 @@ MOVED = {
     "reporting.style": "reporting.plots.style",
 }
 
+RENAMED = {
+    "training.epochs.Assignment": "training.epochs.PaddedMember",
+    "training.epochs.LOSSES": "training.losses.LOSSES",
+    "training.epochs.OPTIMIZERS": "training.optimizers.OPTIMIZERS",
+    "training.epochs.train_step": "training.step.train_step",
+}
+"""Released names within modules. Such a module ends with `__getattr__ = moved_attributes(__name__)`."""
+
 
 class MovedModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
     """Answers `import ssvep_jax.<released path>`."""
@@ -49,10 +57,13 @@ class MovedModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
         sys.modules[module.__name__] = importlib.import_module(_new_name(module.__name__))
 
 
-def moved_attributes(package: str) -> Callable[[str], ModuleType]:
-    """A package's `__getattr__`, for a program that writes `package.module` without importing the module."""
+def moved_attributes(package: str) -> Callable[[str], Any]:
+    """A module's `__getattr__`, which finds its renamed objects and, for a package, its moved modules."""
 
-    def find(name: str) -> ModuleType:
+    def find(name: str) -> Any:
+        if new := RENAMED.get(f"{package.removeprefix('ssvep_jax.')}.{name}"):
+            module, _, attribute = new.rpartition(".")
+            return getattr(importlib.import_module(f"ssvep_jax.{module}"), attribute)
         if not _new_name(f"{package}.{name}"):
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
         return importlib.import_module(f"{package}.{name}")

@@ -13,6 +13,7 @@ LAYERS = [
     "moved",
     "errors",
     "files",
+    "plugins",
     "signal",
     "data",
     "models",

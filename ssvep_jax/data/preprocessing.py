@@ -34,6 +34,8 @@ class Preprocessing:
     # Filters that come before the cut see this many samples before a window and none after it. With None
     # they see the whole trial.
     context: int | None = None
+    slid: tuple[int, ...] = ()  # the offsets of further windows, which are trained on but never tested
+    unfiltered: bool = False  # gives the inputs' context and window as they are, for dynamic stopping
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any], description: Description) -> "Preprocessing":
@@ -49,7 +51,7 @@ class Preprocessing:
         if settings.get("clean"):
             hum = hum_frequencies(settings["mains"] or 0.0, rate)
             cleaning = Cleaning(rate, bands.cleaning_band(description), hum)
-        if not looks_ahead(config):
+        if not settings.get("look_ahead", True):
             before = min(description.onset + offsets[0], to_samples(_LONGEST_CONTEXT, rate))
             context = max(before, 0) if cleaning or filters_trials(settings) else 0
         made = cls(
@@ -63,6 +65,7 @@ class Preprocessing:
             length=to_samples(config["window"], rate),
             cleaning=cleaning,
             context=context,
+            slid=slid_offsets(config, description),
         )
         shortest = 2 if made.bank_on_trials else max(2, made.bank.min_samples)
         if made.length < shortest:
@@ -74,7 +77,13 @@ class Preprocessing:
 
     @property
     def window_shape(self) -> tuple[int, int, int]:
+        if self.unfiltered:
+            return 1, len(self.inputs), self._lead + self.length
         return self.bank.num_bands, len(self.channels), self.length
+
+    @property
+    def windows_per_trial(self) -> int:
+        return len(self.offsets) + len(self.slid)
 
     @property
     def filters_before_cut(self) -> bool:
@@ -82,7 +91,7 @@ class Preprocessing:
 
     def __call__(self, eeg: np.ndarray, starts: np.ndarray) -> np.ndarray:
         """`[trial, input channel, time]` to `[trial, start, band, channel, time]`."""
-        if self.context is None or not self.filters_before_cut:
+        if self.context is None or not (self.filters_before_cut or self.unfiltered):
             return self._filtered(eeg, starts)
         windows = np.empty((len(eeg), len(starts), *self.window_shape), np.float32)
         lead = self._lead
@@ -91,14 +100,15 @@ class Preprocessing:
         index = np.maximum(starts[:, None] + np.maximum(np.arange(-lead, self.length), -self.context), 0)
         for first in range(0, len(eeg), step):
             stretches = np.moveaxis(eeg[first : first + step][:, :, index], 2, 1)
-            filtered = self._filtered(stretches.reshape(-1, *stretches.shape[2:]), np.array([lead]))
+            stretches = stretches.reshape(-1, *stretches.shape[2:])
+            filtered = stretches if self.unfiltered else self._filtered(stretches, np.array([lead]))
             windows[first : first + step] = filtered.reshape(-1, *windows.shape[1:])
         return windows
 
     @property
     def _lead(self) -> int:
         """The context, or more where a filter needs a longer signal than that and the window."""
-        filters = [self.bandpass, self.bank if self.bank_on_trials else None]
+        filters = [] if self.unfiltered else [self.bandpass, self.bank if self.bank_on_trials else None]
         return max([self.context or 0, *(bank.min_samples - self.length for bank in filters if bank)])
 
     def _filtered(self, eeg: np.ndarray, starts: np.ndarray) -> np.ndarray:
@@ -118,10 +128,10 @@ class Preprocessing:
     def windows(self, trials: Trials) -> Windows:
         """Every window of every trial, trial by trial."""
         trials = trials.with_channels(self.inputs)
-        description, count = trials.description, len(self.offsets)
+        description, count = trials.description, self.windows_per_trial
         names = ", ".join(description.subject_name(subject) for subject in np.unique(trials.subject))
         check_finite(trials.eeg, self.inputs, f"Subject {names} of {description.name}")
-        starts, samples = description.onset + np.array(self.offsets), trials.eeg.shape[-1]
+        starts, samples = description.onset + np.array(self.offsets + self.slid), trials.eeg.shape[-1]
         if starts[-1] + self.length > samples + 1:
             raise InputError(
                 f"The window ends at sample {starts[-1] + self.length}, but the trials of {description.name} "
@@ -137,6 +147,7 @@ class Preprocessing:
             segment=np.tile(np.arange(count), len(trials)),
             held_out=np.zeros(len(trials) * count, bool),
             description=description.with_channels(self.channels),
+            tested_segments=len(self.offsets),
         )
 
 
@@ -148,7 +159,8 @@ def looks_ahead(config: Mapping[str, Any]) -> bool:
 
 def filters_trials(settings: Mapping[str, Any]) -> bool:
     """Whether the `preprocessing` of a config filters more than the cut window."""
-    return bool(settings["bandpass"]) or (settings["bank_on"] == "trial" and settings["bank"] != "none")
+    bank = settings["bank_on"] == "trial" and settings["bank"] != "none"
+    return bool(settings["bandpass"] or bank or settings.get("clean"))
 
 
 def shortest_window(samples: int, rate: float) -> float:
@@ -183,6 +195,16 @@ def window_offsets(config: Mapping[str, Any], description: Description) -> tuple
     count = 1 + math.floor((longest - window) / stride + 1e-6) if stride else 1
     first = to_samples(start, description.rate)
     return tuple(first + to_samples(i * stride, description.rate) for i in range(count))
+
+
+def slid_offsets(config: Mapping[str, Any], description: Description) -> tuple[int, ...]:
+    """Samples from the onset to each window that `preprocessing.slide` adds after the first."""
+    if not (slide := config["preprocessing"].get("slide")):
+        return ()
+    first, length = window_offsets(config, description)[0], to_samples(config["window"], description.rate)
+    room = math.floor(longest_window(config, description) * description.rate) - length
+    step = math.ceil(slide * length - 1e-9)
+    return tuple(range(first + step, first + room + 1, step))
 
 
 def _bandpass(edges: tuple[float, ...], rate: float) -> signal.FilterBank | None:

@@ -21,9 +21,14 @@ class Windows:
     segment: np.ndarray  # which of its trial's windows this is, from 0
     held_out: np.ndarray  # bool: from the second data set of a cross-data-set run
     description: Description
+    tested_segments: int | None = None  # a trial's windows after this many are for training only
 
     def __len__(self) -> int:
         return len(self.label)
+
+    def tested(self, indices: np.ndarray) -> np.ndarray:
+        """Those of `indices` that are not for training only."""
+        return indices[self.segment[indices] < (self.tested_segments or np.inf)]
 
 
 def concatenate(parts: Iterable[Windows], capacity: int) -> Windows:
@@ -41,7 +46,9 @@ def concatenate(parts: Iterable[Windows], capacity: int) -> Windows:
     assert eeg is not None, "there are no parts"
     label, subject, block, trial, segment, held_out = map(np.concatenate, zip(*columns, strict=True))
     trial = np.unique(trial, return_inverse=True)[1]
-    return Windows(eeg[:size], label, subject, block, trial, segment, held_out, part.description)
+    return Windows(
+        eeg[:size], label, subject, block, trial, segment, held_out, part.description, part.tested_segments
+    )
 
 
 def _aligned_empty(shape: tuple[int, ...]) -> np.ndarray:

@@ -27,7 +27,11 @@ def window_scorer(pipeline: Pipeline, state: State) -> Callable[[np.ndarray, np.
 def _folded_guney(pipeline: Pipeline, state: State) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
     """In NumPy with the filters folded into the weights, one decision takes less than a call into JAX."""
     length = pipeline.preprocessing.length
-    logits = fold_guney(state["params"], bank_operator(pipeline.preprocessing.bank, length))
+    params = state["params"]
+    if "whitener" in state["constants"]:
+        kernel = state["constants"]["whitener"].T @ params["channels"]["kernel"]
+        params = params | {"channels": params["channels"] | {"kernel": kernel}}
+    logits = fold_guney(params, bank_operator(pipeline.preprocessing.bank, length))
 
     def probabilities(windows: np.ndarray) -> np.ndarray:
         z = logits(windows)

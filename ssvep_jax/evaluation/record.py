@@ -14,7 +14,7 @@ from ssvep_jax.errors import InputError
 from ssvep_jax.evaluation.metrics import subject_scores, summarise
 
 FORMAT_VERSION = 2
-CURVE_COLUMNS = ("stage", "model", "epoch", "loss", "validation_loss")
+CURVE_COLUMNS = ("stage", "model", "epoch", "loss", "validation_loss", "accuracy", "validation_accuracy")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 
 
@@ -24,13 +24,18 @@ class Record:
 
     config: Mapping[str, Any]  # as plain JSON values
     description: Description  # of the tested data set, with the channels and classes that were used
-    # A row per test window: subject (text), block, trial, segment, label, predicted. A run that
-    # fine-tunes also has predicted_global, the prediction before fine-tuning.
+    # A row per test window: subject (text), block, trial, segment, label, predicted, and the score of
+    # the predicted class. Where they apply there are also: predicted_global, the prediction before
+    # fine-tuning; probability, of the predicted class, from a calibrated method; seconds of EEG that
+    # dynamic stopping took; order, in which the protocol `online` presented the trial.
     predictions: pd.DataFrame
     # A row per trained model and logged epoch, with CURVE_COLUMNS. No rows for a method without epochs.
     curves: pd.DataFrame = dataclasses.field(default_factory=lambda: pd.DataFrame(columns=CURVE_COLUMNS))
     analyses: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)  # for a paper's figures
     seconds: float = 0.0  # wall time of the call that finished the run
+    class_scores: np.ndarray | None = None  # [row of predictions, class]; None for a run of version 1
+    # By (subject, block), the checkpoint that holds the tested weights. Known only while a run is made.
+    checkpoints: Mapping[tuple[str, int], str] = dataclasses.field(default_factory=dict, compare=False)
 
     def scores(self, column: str = "predicted") -> pd.DataFrame:
         """Each subject's accuracy, ITR and F1."""
@@ -80,6 +85,9 @@ def write_record(folder: Path, record: Record) -> None:
     if record.analyses:
         with files.atomic(folder / "analyses.npz") as partial:
             np.savez_compressed(partial, allow_pickle=False, **record.analyses)
+    if record.class_scores is not None:
+        with files.atomic(folder / "scores.npy") as partial, partial.open("wb") as file:
+            np.save(file, record.class_scores, allow_pickle=False)
     files.write_json(folder / "results.json", record.results())
 
 
@@ -92,15 +100,21 @@ def read_record(folder: Path | str) -> Record:
     config = read_config(folder)
     optional: dict[str, Any] = {}
     try:
-        predictions = pd.read_csv(folder / "predictions.csv", dtype={"subject": str}, keep_default_na=False)
+        predictions = pd.read_csv(
+            folder / "predictions.csv",
+            dtype={"subject": str},
+            keep_default_na=False,
+        )
         predictions["subject"] = predictions["subject"].str.removeprefix("'")
         if (folder / "curves.csv").exists():
             optional["curves"] = pd.read_csv(folder / "curves.csv")
         if (folder / "analyses.npz").exists():
             with np.load(folder / "analyses.npz") as arrays:
                 optional["analyses"] = dict(arrays)
+        if (folder / "scores.npy").exists():
+            optional["class_scores"] = np.load(folder / "scores.npy")
         description = Description.from_json(results["description"])
-    except (OSError, ValueError, KeyError) as error:
+    except (OSError, EOFError, ValueError, KeyError) as error:
         raise InputError(
             f"The run in {folder} is damaged ({error}). Delete its results.json and run its command again."
         ) from error

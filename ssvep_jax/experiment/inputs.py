@@ -151,7 +151,7 @@ class Inputs:
         if experiment.parts not in self._last:
             self._last.clear()  # before the next ones take up memory
             capacity = sum(
-                self._dataset(p).num_trials * len(p.preprocessing.offsets) for p in experiment.parts
+                self._dataset(p).num_trials * p.preprocessing.windows_per_trial for p in experiment.parts
             )
             self._last[experiment.parts] = concatenate(self._subject_windows(experiment), capacity)
         return self._last[experiment.parts]

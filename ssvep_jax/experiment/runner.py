@@ -23,6 +23,7 @@ from ssvep_jax.reporting import write_report
 from ssvep_jax.training import Resources
 from ssvep_jax.training.checkpoints import Checkpoints
 from ssvep_jax.training.devices import is_writer, wait_for_all_hosts
+from ssvep_jax.training.tensorboard import EventWriter
 
 
 def train_and_evaluate(
@@ -141,4 +142,6 @@ def _claimed(inputs: Inputs, config: Any, workdir: Path) -> Iterator[Experiment]
 
 
 def workspace_of(experiment: Experiment, inputs: Inputs, workdir: Path, resources: Resources) -> Workspace:
-    return Workspace(Checkpoints(workdir / "checkpoints"), inputs.windows_fingerprint(experiment), resources)
+    monitor = EventWriter(workdir / "tensorboard") if resources.tensorboard else None
+    checkpoints = Checkpoints(workdir / "checkpoints")
+    return Workspace(checkpoints, inputs.windows_fingerprint(experiment), resources, monitor)

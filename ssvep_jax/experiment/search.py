@@ -1,9 +1,9 @@
 """Picking each subject's best point of a sweep on validation blocks."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ssvep_jax.data import Windows
@@ -48,17 +48,26 @@ def select(
         point: record.predictions.groupby(["subject", "block"], sort=False)
         for point, record in tested.items()
     }
-    rows, winners = [], []
+    rows, winners, scores = [], [], []
     for subject, block in first.predictions[["subject", "block"]].drop_duplicates().itertuples(index=False):
-        scores = accuracy.reindex([(subject, validation_block(block, blocks))], fill_value=0).iloc[0]
-        rows.append(folds[scores.idxmax()].get_group((subject, block)))
+        validation = accuracy.reindex([(subject, validation_block(block, blocks))], fill_value=0).iloc[0]
+        winner = validation.idxmax()
+        rows.append(folds[winner].get_group((subject, block)))
+        if (own := tested[winner].class_scores) is not None:
+            scores.append(own[rows[-1].index])
         winners.append(
             {
                 "subject": subject,
                 "block": int(block),
-                "winner": scores.idxmax(),
-                "validation_accuracy": scores.max(),
+                "winner": winner,
+                "validation_accuracy": validation.max(),
             }
         )
+    if any("seconds" in own for own in rows):  # the others take their whole window
+        rows = [own if "seconds" in own else own.assign(seconds=first.config["window"]) for own in rows]
     predictions = pd.concat(rows, ignore_index=True).dropna(axis="columns")  # not all methods fine-tune
-    return dataclasses.replace(first, predictions=predictions, curves=first.curves[:0], analyses={}), winners
+    class_scores = np.concatenate(scores) if len(scores) == len(rows) else None
+    selected = Record(
+        first.config, first.description, predictions, seconds=first.seconds, class_scores=class_scores
+    )
+    return selected, winners

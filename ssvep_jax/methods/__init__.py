@@ -9,6 +9,7 @@ from ssvep_jax.methods.base import Config, Method
 from ssvep_jax.methods.classical import ClassicalMethod
 from ssvep_jax.methods.forest import ForestMethod
 from ssvep_jax.methods.network import NetworkMethod
+from ssvep_jax.plugins import is_plugin
 
 _METHODS: dict[str, Callable[[Config, Description, tuple[int, ...]], Method]] = {
     "network": NetworkMethod,
@@ -19,6 +20,8 @@ _METHODS: dict[str, Callable[[Config, Description, tuple[int, ...]], Method]] = 
 
 def build_method(config: Config, description: Description, window_shape: tuple[int, ...]) -> Method:
     """The config's method, for windows of shape `(band, channel, time)`."""
+    if is_plugin(config["method"]):
+        return ClassicalMethod(config, description, window_shape)
     if config["method"] not in _METHODS:
         raise unknown("method", config["method"], _METHODS)
     return _METHODS[config["method"]](config, description, window_shape)

@@ -11,6 +11,7 @@ from ssvep_jax.errors import InputError
 from ssvep_jax.evaluation.protocols import Split
 from ssvep_jax.training import Resources
 from ssvep_jax.training.checkpoints import Checkpoints
+from ssvep_jax.training.population import Monitor
 
 Config = Mapping[str, Any]
 State = Any
@@ -39,6 +40,7 @@ class Curve(NamedTuple):
     stage: str
     model: str
     losses: np.ndarray  # [epoch, (training, validation)]
+    accuracies: np.ndarray | None = None  # likewise
 
 
 class Fitted(NamedTuple):
@@ -46,6 +48,7 @@ class Fitted(NamedTuple):
     state: State
     final: bool = True  # False for a global model that is yet to be fine-tuned
     curve: Curve | None = None
+    checkpoint: str = ""  # the identity of the checkpoint that holds this very state, if one does
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,6 +58,7 @@ class Workspace:
     checkpoints: Checkpoints = dataclasses.field(default_factory=Checkpoints)
     fingerprint: str = ""  # of the windows; part of each checkpoint's identity
     resources: Resources = dataclasses.field(default_factory=Resources)
+    monitor: Monitor | None = None
 
 
 class Method(Protocol):
@@ -72,6 +76,17 @@ class Method(Protocol):
 
     def score(self, state: State, eeg: np.ndarray) -> np.ndarray:
         """`[window, band, channel, time]` to `[window, class]`, higher for the likelier class."""
+
+
+def is_calibrated(method: Method) -> bool:
+    """Whether a method's scores say how often it is right, which it claims with an attribute `calibrated`."""
+    return getattr(method, "calibrated", False)
+
+
+def as_probabilities(scores: np.ndarray) -> np.ndarray:
+    """A calibrated method's scores, given that one of the classes was looked at."""
+    scores = np.maximum(scores, np.finfo(np.float32).tiny)
+    return scores / scores.sum(axis=-1, keepdims=True)
 
 
 def require_windows(indices: np.ndarray, split: Split) -> np.ndarray:

@@ -17,16 +17,25 @@ from ssvep_jax.classical.method import chunk_sizes
 from ssvep_jax.classical.references import for_cleaned
 from ssvep_jax.data.trials import Description
 from ssvep_jax.data.windows import Windows
+from ssvep_jax.errors import InputError
 from ssvep_jax.evaluation.protocols import Split
 from ssvep_jax.methods.base import Config, Fitted, Job, State, Workspace
 from ssvep_jax.methods.batching import in_batches
+from ssvep_jax.plugins import named_or_plugin
+
+
+def find_classical(name: str) -> classical.Classical:
+    method = named_or_plugin("method", name, classical.METHODS)
+    if not isinstance(method, classical.Classical):
+        raise InputError(f"method={name} is no classical method. Name an ssvep_jax.classical.Classical.")
+    return method
 
 
 class ClassicalMethod:
     scale_invariant = True
 
     def __init__(self, config: Config, description: Description, window_shape: tuple[int, ...]) -> None:
-        self._method, options = classical.METHODS[config["method"]], config["options"]
+        self._method, options = find_classical(config["method"]), config["options"]
         if (start := config["preprocessing"]["start"]) is not None:  # methods take windows to start there
             description = dataclasses.replace(description, latency=start)
         description = for_cleaned(
@@ -37,6 +46,14 @@ class ClassicalMethod:
         self._check(None)
         self._static = self._method, description, tuple(options.items())
         self._classes, self._copies = description.num_classes, options.get("same", 0)
+
+    @property
+    def calibrated(self) -> bool:
+        return self._method.posterior
+
+    @property
+    def learns(self) -> bool:
+        return self._method.needs != "nothing"
 
     @property
     def phase_locked(self) -> bool:

@@ -11,7 +11,7 @@ from scipy.special import softmax
 from ssvep_jax.data.preprocessing import window_offsets
 from ssvep_jax.data.trials import REST, Description
 from ssvep_jax.data.windows import Windows
-from ssvep_jax.methods.architecture import build_network
+from ssvep_jax.methods.architecture import build_network, check_stage
 from ssvep_jax.methods.base import Config, Curve, Fitted, Job, State, Workspace
 from ssvep_jax.methods.batching import in_batches
 from ssvep_jax.methods.features import compute_features
@@ -52,31 +52,34 @@ class NetworkMethod:
         return in_batches(functools.partial(self.network.evaluate, state, method=method), self.features(eeg))
 
     def fit(self, windows: Windows, jobs: Sequence[Job], workspace: Workspace) -> Iterator[Fitted]:
-        examples, plans = self._plan(windows, jobs, workspace)
+        examples, plans, planner = self._plan(windows, jobs, workspace)
         for stage, title in _TITLES.items():
             served = collections.defaultdict(list)  # many jobs share one global model
             for index, plan in enumerate(plans):
                 if stage in plan:
                     served[plan[stage]].append(index)
-            recipe = _recipe(self.config[stage])
-            for member, variables, losses in train_population(
+            for trained in train_population(
                 self.network,
-                recipe,
+                _recipe(self.config[stage]),
                 examples,
                 list(served),
                 workspace.checkpoints,
                 workspace.resources,
                 title,
+                workspace.monitor,
             ):
-                curve = Curve("global" if stage == "training" else "subject", member.name, losses)
-                for index in served[member]:
-                    yield Fitted(index, variables, stage == list(plans[index])[-1], curve)
+                kind = "global" if stage == "training" else "subject"
+                curve = Curve(kind, trained.member.name, trained.losses, trained.accuracies)
+                for index in served[trained.member]:
+                    state = planner.for_subject(trained.variables, jobs[index])
+                    checkpoint = trained.member.identity if state is trained.variables else ""
+                    yield Fitted(index, state, stage == list(plans[index])[-1], curve, checkpoint)
 
     def seconds_to_fit(
         self, windows: Windows, jobs: Sequence[Job], workspace: Workspace, counted: set[str]
     ) -> float:
         """An estimate for the models that are neither trained nor in `counted`, to which it adds them."""
-        examples, plans = self._plan(windows, jobs, workspace)
+        examples, plans, _ = self._plan(windows, jobs, workspace)
         seconds = 0.0
         for stage in _TITLES:
             members = [
@@ -92,11 +95,17 @@ class NetworkMethod:
 
     def _plan(
         self, windows: Windows, jobs: Sequence[Job], workspace: Workspace
-    ) -> tuple[Examples, list[dict[str, Member]]]:
+    ) -> tuple[Examples, list[dict[str, Member]], Planner]:
         examples = Examples(self.features(windows.eeg), windows.label.astype(np.int32))
         planner = Planner(self.network, windows, examples.x, workspace)
-        return examples, [planner.plan(job) for job in jobs]
+        plans = [planner.plan(job) for job in jobs]
+        for stage in _TITLES:
+            if any(stage in plan for plan in plans):
+                check_stage(self.network, stage, _recipe(self.config[stage]), examples, self.description)
+        return examples, plans, planner
 
 
 def _recipe(settings: Config) -> Recipe:
-    return Recipe(**{field.name: settings[field.name] for field in dataclasses.fields(Recipe)})
+    return Recipe(
+        **{field.name: settings[field.name] for field in dataclasses.fields(Recipe) if field.name in settings}
+    )

@@ -11,6 +11,7 @@ import numpy as np
 
 from ssvep_jax.data.windows import Windows
 from ssvep_jax.errors import InputError
+from ssvep_jax.methods import constants
 from ssvep_jax.methods.base import Job, Workspace, require_windows
 from ssvep_jax.settings.history import for_hashing
 from ssvep_jax.training import Hyperparameters, Member, Network
@@ -56,6 +57,8 @@ class Planner:
         config, settings = job.config, job.config[stage]
         decisive = [config["seed"], config["features"], config["normalise"], config["model"]]
         decisive.append(for_hashing(settings, stage))
+        if config["whiten"]:
+            decisive.append(("whiten", bool(len(job.split.calibration))))
         identity = _digest(
             self._workspace.fingerprint, origin, name, require_windows(indices, job.split), *decisive
         )
@@ -70,30 +73,57 @@ class Planner:
             train, validation = _hold_out(self._windows, indices, settings["validation_fraction"], random)
 
         def initial_variables() -> Variables:
-            templates = {"templates": self._templates(train)} if self._network.takes_templates else {}
+            own, tables = self._constants(job, train)
             if start is not None:  # its weights expect the input scale that they were trained with
                 variables = start()
-                return variables | {"constants": variables["constants"] | templates}
-            shift, scale = _moments(self._x, train) if config["normalise"] else (0, 1)
-            constants = {"shift": np.float32(shift), "scale": np.float32(scale)} | templates
-            return self._network.init(init_key, self._x[:1], constants)
+                return variables | {"constants": variables["constants"] | own} | tables
+            standardise = config["normalise"] and not config["whiten"]  # whitening does that too
+            shift, scale = constants.moments(self._x, train) if standardise else (0, 1)
+            own |= {"shift": np.float32(shift), "scale": np.float32(scale)}
+            return self._network.init(init_key, self._x[:1], own) | tables
 
         hyperparameters = Hyperparameters(*(settings[field] for field in Hyperparameters._fields))
         member = Member(name, identity, train_key, hyperparameters, initial_variables, train, validation)
         self._members[identity] = member
         return {stage: member}
 
-    def _templates(self, indices: np.ndarray) -> np.ndarray:
-        """Each class's mean training window."""
-        by_class = [
-            indices[self._windows.label[indices] == k] for k in range(self._windows.description.num_classes)
-        ]
-        for key, members in zip(self._windows.description.keys, by_class, strict=True):
-            if not len(members):
-                raise InputError(
-                    f"Class {key!r} has no training trial to make its template from. Add blocks."
-                )
-        return np.stack([self._x[members].mean(axis=0) for members in by_class])
+    def _constants(self, job: Job, indices: np.ndarray) -> tuple[dict[str, Any], Variables]:
+        """The constants of a model that trains on `indices`, and the tables of those that vary by example."""
+        windows = self._windows
+
+        def table(rows: np.ndarray, compute: Callable[[np.ndarray], np.ndarray]) -> dict[str, np.ndarray]:
+            known = np.unique(rows[indices])
+            values = np.stack([compute(indices[rows[indices] == row]) for row in known])
+            # Tables of one population must have one shape.
+            values = np.resize(values, (len(np.unique(rows)), *values.shape[1:]))
+            return {
+                "values": values,
+                "rows": np.searchsorted(known, rows).clip(max=len(known) - 1).astype(np.int32),
+            }
+
+        own, tables = {}, {}
+        if self._network.takes_templates:
+            templates = functools.partial(constants.templates, self._x, windows)
+            if job.config["preprocessing"]["slide"]:
+                tables["templates"] = table(windows.segment, templates)
+            own["templates"] = tables["templates"]["values"][0] if tables else templates(indices)
+        if job.config["whiten"]:
+            own["whitener"] = constants.whitener(self._x, indices)
+            # A user who gives no trials gets the pool's whitener, so the pool must train with that.
+            rows = (
+                2 * windows.subject + windows.held_out if len(job.split.calibration) else 0 * windows.subject
+            )
+            tables["whitener"] = table(rows, functools.partial(constants.whitener, self._x))
+        return own, {"tables": tables} if tables else {}
+
+    def for_subject(self, variables: Variables, job: Job) -> Variables:
+        """A model's variables as the job's subject uses them."""
+        if not (job.config["whiten"] and len(job.split.calibration)):
+            return variables
+        whitener = constants.whitener(self._x, job.split.calibration)
+        if np.array_equal(whitener, variables["constants"]["whitener"]):
+            return variables
+        return variables | {"constants": variables["constants"] | {"whitener": whitener}}
 
 
 def _digest(*parts: Any) -> str:
@@ -102,15 +132,6 @@ def _digest(*parts: Any) -> str:
         plain = sorted(part.items()) if isinstance(part, dict) else part
         digest.update(part.tobytes() if isinstance(part, np.ndarray) else repr(plain).encode())
     return digest.hexdigest()[:20]
-
-
-def _moments(x: np.ndarray, indices: np.ndarray) -> tuple[float, float]:
-    """The mean and standard deviation of all values in `x[indices]`, without copying them all at once."""
-    parts = np.array_split(indices, 1 + len(indices) // 1024)
-    count = len(indices) * x[0].size
-    mean = sum(x[part].sum(dtype=np.float64) for part in parts) / count
-    variance = sum(np.square(x[part] - mean).sum() for part in parts) / count
-    return float(mean), float(np.sqrt(variance)) or 1.0
 
 
 def _hold_out(

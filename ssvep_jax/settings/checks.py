@@ -1,13 +1,16 @@
 """Refuses config values that make no sense, whatever the data."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from ssvep_jax.errors import InputError, unknown
 from ssvep_jax.evaluation.protocols import PROTOCOLS
+from ssvep_jax.plugins import is_plugin
 from ssvep_jax.settings.fields import OPTIONAL_FIELDS, flatten
-from ssvep_jax.training.epochs import LOSSES, OPTIMIZERS
+from ssvep_jax.training.augmentations import AUGMENTATIONS
+from ssvep_jax.training.losses import LOSSES
+from ssvep_jax.training.optimizers import SCHEDULES, optax_names
 
 _REQUIRED = ("dataset", "method", "window", "channels", "subjects", "protocol", "seed", "preprocessing")
 _OF_NETWORKS = ("model", "features", "normalise", "stages", "training", "fine_tuning")
@@ -18,9 +21,15 @@ _CHOICES = {
     "reference": ("none", "average"),
     "bank_on": ("window", "trial"),
     "stages": ("both", "global", "subject"),
-    "optimizer": tuple(OPTIMIZERS),
-    "loss": tuple(LOSSES),
+    "last_batch": ("keep", "drop"),
     "dtype": ("float32", "bfloat16"),
+}
+# Fields of a stage that also take the user's own code.
+_PLUGGABLE: dict[str, Callable[[], Iterable[str]]] = {
+    "optimizer": optax_names,
+    "schedule": SCHEDULES.keys,
+    "loss": LOSSES.keys,
+    "augment": AUGMENTATIONS.keys,
 }
 _RANGES: list[tuple[str, Callable[[float], bool], str]] = [
     (
@@ -30,7 +39,7 @@ _RANGES: list[tuple[str, Callable[[float], bool], str]] = [
         "above 0",
     ),
     (
-        "seed calibration_blocks start stride slide mains batch_size learning_rate l2 clip_norm patience "
+        "seed calibration_blocks start stride slide mains batch_size learning_rate l2 clip patience "
         "overfit_patience",
         lambda value: value >= 0,
         "of at least 0",
@@ -59,6 +68,12 @@ def check_config(config: Mapping[str, Any]) -> None:
         raise InputError(f"preprocessing.mains cannot be {mains:g} Hz. Give 50, 60, or 0 for no hum.")
     if mains and not config["preprocessing"].get("clean"):
         raise InputError("preprocessing.mains has no effect without cleaning. Set preprocessing.clean=true.")
+    if config["preprocessing"].get("slide") and (
+        config["method"] != "network" or config["preprocessing"]["stride"]
+    ):
+        raise InputError(
+            "preprocessing.slide is for a network with one window a trial. Set it, or stride, to 0."
+        )
     if (config["protocol"] == "cross_dataset") != bool(config["test_dataset"]):
         raise InputError("protocol=cross_dataset and test_dataset go together. Set both or neither.")
 
@@ -72,6 +87,13 @@ def _check_field(field: str, value: Any) -> None:
         return
     if key in _CHOICES and value not in _CHOICES[key]:
         raise unknown(field, value, _CHOICES[key])
+    pluggable = key in _PLUGGABLE and field.startswith(("training.", "fine_tuning."))
+    if pluggable and not is_plugin(str(value)) and value not in _PLUGGABLE[key]():
+        raise unknown(field, str(value), _PLUGGABLE[key]())
+    if key == "learning_rate" and isinstance(value, str):
+        raise InputError(
+            f"{field} must be a number. Give the highest rate there, and its course as schedule."
+        )
     items = value if isinstance(value, tuple) else (value,)
     for keys, holds, wanted in _RANGES:
         if key in keys.split() and not all(math.isfinite(item) and holds(item) for item in items):

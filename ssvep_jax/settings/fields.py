@@ -7,9 +7,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import optax
 from ml_collections import ConfigDict
 
 from ssvep_jax.errors import InputError, unknown
+from ssvep_jax.plugins import plugin_name
 
 _ELEMENT_TYPES = {"channels": str, "subjects": int, "test_subjects": int}  # other lists hold floats
 # The fields that may be None, which tells nothing of their type.
@@ -21,6 +23,8 @@ _WANTED = {bool: "true or false", int: "a whole number", float: "a number", str:
 
 def as_plain(value: Any) -> Any:
     """A copy made of dicts, tuples and Python scalars, which compares equal to itself read back from JSON."""
+    if callable(value) or isinstance(value, optax.GradientTransformation):
+        return plugin_name(value)
     if isinstance(value, Mapping | ConfigDict):
         return {key: as_plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range | np.ndarray):

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from ssvep_jax.settings.fields import as_plain, flatten
 
 _STAGES = ("training", "fine_tuning")
-_OF_A_STAGE = {"schedule": "constant", "augment": "none", "last_batch": "drop", "clip_norm": 0.0}
+_OF_A_STAGE = {"schedule": "constant", "augment": "none", "last_batch": "drop", "clip": 0.0}
 
 ADDED: dict[str, Any] = {
     "stop_at": None,
@@ -49,6 +49,11 @@ CHANGED = [
             ({"model.name": "TimeCNN"}, {"preprocessing.bandpass": ((6.0, 90.0), ())}),
             ({"model.name": "SpectrumCNN"}, {"preprocessing.bandpass": ((6.0, 90.0), ())}),
         ]
+    ),
+    Change(
+        {"model.name": "ConvCA"},
+        {"preprocessing.bank": ("chebyshev", "bassi"), "preprocessing.slide": (0.0, 0.15)}
+        | {f"{stage}.clip": (0.0, 5.0) for stage in _STAGES},
     ),
     Change({"dataset": "custom"}, {"preprocessing.bandpass": ((2.0, 90.0), ())}),
 ]

@@ -11,7 +11,7 @@ from ml_collections import ConfigDict
 
 from ssvep_jax.data.loading import check_name
 from ssvep_jax.errors import InputError, unknown
-from ssvep_jax.settings.fields import override
+from ssvep_jax.settings.fields import as_plain, flatten, override
 
 _SHIPPED = Path(str(importlib.resources.files("ssvep_jax.configs")))
 
@@ -50,9 +50,29 @@ def load_config(spec: str, overrides: Mapping[str, Any] | None = None) -> Config
         ) from error
     if not isinstance(config, ConfigDict):
         raise InputError(f"get_config in {path} gave {type(config).__name__}. Return a ConfigDict.")
+    if name.endswith(".py"):
+        _refuse_unknown_fields(config, path)
     with config.unlocked():
         config.name = path.stem
     return override(config.lock(), overrides or {})
+
+
+def _refuse_unknown_fields(config: ConfigDict, path: Path) -> None:
+    """Nothing would read a mistyped field. A model and a method check their own."""
+    if "methods" in config:
+        known = as_plain(_base().sweep("", [], {})) | {"name": ""}
+        for method in config.methods:
+            _refuse_unknown_fields(method, path)
+    else:
+        stage = _base().stage(epochs=1, batch_size=0, learning_rate=0.0, dropout=0.0)
+        known = as_plain(_base().network("", "", "")) | as_plain({"training": stage, "fine_tuning": stage})
+    for field in flatten(as_plain(config)):
+        if field not in flatten(known) and field.partition(".")[0] not in ("model", "options", "grid"):
+            raise unknown(f"field in {path.name}", field, flatten(known))
+
+
+def _base() -> Any:
+    return importlib.import_module("ssvep_jax.configs.base")
 
 
 def split_spec(spec: str) -> tuple[str, str]:

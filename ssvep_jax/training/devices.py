@@ -11,8 +11,9 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ssvep_jax.training.epochs import Assignment, Examples, Recipe, TrainState, advance
+from ssvep_jax.training.epochs import PaddedMember, TrainState, advance
 from ssvep_jax.training.network import Network
+from ssvep_jax.training.step import Examples, Recipe
 
 _AXIS = "devices"
 _SPLIT, _COPIED = PartitionSpec(_AXIS), PartitionSpec()
@@ -65,13 +66,13 @@ class Layout:
         network: Network,
         recipe: Recipe,
         examples: Examples,
-        assignments: Sequence[Assignment],
+        members: Sequence[PaddedMember],
         states: Sequence[TrainState],
         epochs: int,
     ) -> list[TrainState]:
         """Trains up to `width` models for `epochs` more epochs. States arrive and leave on the host."""
-        models = [(a, state, np.int32(epochs)) for a, state in zip(assignments, states, strict=True)]
-        idle = [(assignments[0], states[0], np.int32(0))] * (self.width - len(models))
+        models = [(a, state, np.int32(epochs)) for a, state in zip(members, states, strict=True)]
+        idle = [(members[0], states[0], np.int32(0))] * (self.width - len(models))
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *models, *idle)
         placed = self._put(stacked, _COPIED if self.data_parallel else _SPLIT)
         trained = _compiled(self, network, recipe)(examples, *placed)
@@ -116,10 +117,10 @@ def free_memory() -> int | None:
 
 
 def largest_chunk(
-    network: Network, recipe: Recipe, examples: Examples, assignment: Assignment, state: TrainState, free: int
+    network: Network, recipe: Recipe, examples: Examples, member: PaddedMember, state: TrainState, free: int
 ) -> int:
     """How many models fit in `free` bytes beside the examples, going by the compiler's figures for one."""
-    shapes = jax.eval_shape(lambda: (examples, assignment, state, np.int32(1)))
+    shapes = jax.eval_shape(lambda: (examples, member, state, np.int32(1)))
     usage = jax.jit(functools.partial(advance, network, recipe)).lower(*shapes).compile().memory_analysis()
     assert usage is not None
     per_model = usage.temp_size_in_bytes + 2 * usage.output_size_in_bytes  # its state, in and out

@@ -1,6 +1,6 @@
 """How one model trains, as pure functions. `population` maps them over many models."""
 
-import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,50 +10,19 @@ import numpy as np
 import optax
 
 from ssvep_jax.models.layers.dropout import random_bits
-from ssvep_jax.training.network import Network, Variables
-
-
-def _hinge(margins: jax.Array, labels: jax.Array) -> jax.Array:
-    """Weston and Watkins' multi-class hinge loss; with two classes it is the ordinary one."""
-    true = jnp.take_along_axis(margins, labels[:, None], axis=1)
-    return jax.nn.relu(1 + margins - true).sum(axis=1) - 1
-
-
-LOSSES = {"cross_entropy": optax.softmax_cross_entropy_with_integer_labels, "hinge": _hinge}
-OPTIMIZERS = {"adam": optax.scale_by_adam(), "sgd": optax.trace(decay=0.9)}
+from ssvep_jax.moved import moved_attributes
+from ssvep_jax.training.losses import example_losses
+from ssvep_jax.training.network import Network, Variables, for_examples
+from ssvep_jax.training.optimizers import make_optimizer, schedule_factor
+from ssvep_jax.training.step import Examples, Hyperparameters, Recipe, update
 
 # Bassi and Attux call a model overfitted when its training loss is below the first number
 # and its validation loss is the second above the best so far.
 _LOW_LOSS, _VALIDATION_RISE = 0.1, 0.25
 
 
-@dataclasses.dataclass(frozen=True)
-class Recipe:
-    """The settings that shape the compiled program, and so are common to a population."""
-
-    epochs: int
-    batch_size: int = 0  # 0 for all of a model's training windows
-    optimizer: str = "adam"
-    loss: str = "cross_entropy"
-    patience: int = 0  # stop after this many epochs without a better validation loss; 0 never stops
-    overfit_patience: int = 0  # a shorter patience that applies while the model is overfitted
-
-
-class Hyperparameters(NamedTuple):
-    """The settings that may differ between the members of a population."""
-
-    learning_rate: Any
-    l2: Any = 0.0  # times each kernel, added to its gradient before the optimiser, as MATLAB does
-    dropout: Any = 0.0  # a rate, or a tuple of them
-
-
-class Examples(NamedTuple):
-    x: Any  # [window, ...]
-    labels: Any  # [window]
-
-
-class Assignment(NamedTuple):
-    """One model's share of the examples. The indices are padded to a length common to the population."""
+class PaddedMember(NamedTuple):
+    """A member of a population as arrays, with its indices padded to a length that is common to all."""
 
     key: Any
     hyperparameters: Hyperparameters
@@ -72,55 +41,33 @@ class TrainState(NamedTuple):
     epoch: Any  # how many are done
     finished: Any
     losses: Any  # [epoch, (training, validation)]
+    accuracies: Any = None  # likewise
 
 
-def initial_state(recipe: Recipe, variables: Variables) -> TrainState:
-    optimizer = jax.eval_shape(OPTIMIZERS[recipe.optimizer].init, variables["params"])
+def initial_state(recipe: Recipe, variables: Variables, learning_rate: Any = 1.0) -> TrainState:
     return TrainState(
         variables=variables,
-        optimizer=jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), optimizer),
+        optimizer=_initial_optimizer(recipe.optimizer, variables["params"], learning_rate),
         best=variables if recipe.patience else None,
         best_loss=np.array(np.inf, np.float32),
         stale_epochs=np.array(0, np.int32),
         epoch=np.array(0, np.int32),
         finished=np.array(False),
         losses=np.full((recipe.epochs, 2), np.nan, np.float32),
+        accuracies=np.full((recipe.epochs, 2), np.nan, np.float32),
     )
 
 
-def train_step(
-    network: Network,
-    recipe: Recipe,
-    hyperparameters: Hyperparameters,
-    variables: Variables,
-    optimizer: optax.OptState,
-    batch: Examples,
-    key: jax.Array,
-) -> tuple[Variables, optax.OptState, jax.Array]:
-    """One update. Returns the new variables, the new optimiser state and the batch's loss."""
-
-    def objective(params: Any) -> tuple[jax.Array, Variables]:
-        logits, statistics = network.train(
-            variables | {"params": params}, batch.x, hyperparameters.dropout, key
-        )
-        return LOSSES[recipe.loss](logits, batch.labels).mean(), statistics
-
-    def with_l2(path: Any, gradient: jax.Array, weight: jax.Array) -> jax.Array:
-        return gradient + hyperparameters.l2 * weight if path[-1].key.endswith("kernel") else gradient
-
-    params = variables["params"]
-    (loss, statistics), gradients = jax.value_and_grad(objective, has_aux=True)(params)
-    gradients = jax.tree.map_with_path(with_l2, gradients, params)
-    directions, optimizer = OPTIMIZERS[recipe.optimizer].update(gradients, optimizer)
-    params = jax.tree.map(lambda p, d: p - hyperparameters.learning_rate * d, params, directions)
-    return variables | statistics | {"params": network.constrain(params)}, optimizer, loss
+@functools.partial(jax.jit, static_argnums=0)
+def _initial_optimizer(optimizer: Any, params: Any, learning_rate: float) -> optax.OptState:
+    return make_optimizer(optimizer, learning_rate).init(params)
 
 
 def advance(
     network: Network,
     recipe: Recipe,
     examples: Examples,
-    assignment: Assignment,
+    member: PaddedMember,
     state: TrainState,
     epochs: jax.Array,
     place_batch: Callable[[Examples], Examples] = lambda batch: batch,
@@ -134,33 +81,49 @@ def advance(
     def batch_at(indices: jax.Array) -> Examples:
         return place_batch(Examples(examples.x[indices], examples.labels[indices]))
 
+    size, settings = recipe.batch_size, member.hyperparameters
+    whole_steps = member.num_train // size
+    steps = whole_steps + bool(recipe.remainder)
+
     def run_epoch(state: TrainState) -> TrainState:
-        shuffle_key, dropout_key = jax.random.split(jax.random.fold_in(assignment.key, state.epoch))
-        order = _shuffled(shuffle_key, assignment.train, assignment.num_train)
-        steps = assignment.num_train // recipe.batch_size  # an incomplete last batch is dropped
+        shuffle_key, dropout_key = jax.random.split(jax.random.fold_in(member.key, state.epoch))
+        order = _shuffled(shuffle_key, member.train, member.num_train)
 
-        def run_step(step: jax.Array, carry: tuple) -> tuple:
-            variables, optimizer, total = carry
-            batch = batch_at(jax.lax.dynamic_slice_in_dim(order, step * recipe.batch_size, recipe.batch_size))
-            key = jax.random.fold_in(dropout_key, step)
-            variables, optimizer, loss = train_step(
-                network, recipe, assignment.hyperparameters, variables, optimizer, batch, key
+        def run_step(step: jax.Array, carry: tuple, length: int = size) -> tuple:
+            variables, optimizer, totals = carry
+            indices = jax.lax.dynamic_slice_in_dim(order, step * size, length)
+            factor = schedule_factor(recipe.schedule, state.epoch * steps + step, recipe.epochs * steps)
+            updated, optimizer, measures = update(
+                network,
+                recipe,
+                settings._replace(learning_rate=settings.learning_rate * factor),
+                for_examples(variables, indices),
+                optimizer,
+                batch_at(indices),
+                jax.random.fold_in(dropout_key, step),
             )
-            return variables, optimizer, total + loss
+            variables = variables | {
+                name: updated[name] for name in variables.keys() - {"constants", "tables"}
+            }
+            return variables, optimizer, totals + measures * (length / size)
 
-        start = (state.variables, state.optimizer, jnp.float32(0))
-        variables, optimizer, total = jax.lax.fori_loop(0, steps, run_step, start)
-        loss = total / steps
+        carry = jax.lax.fori_loop(0, whole_steps, run_step, (state.variables, state.optimizer, jnp.zeros(2)))
+        if recipe.remainder:  # a step of its own size, since padding would enter batch norm's statistics
+            carry = run_step(whole_steps, carry, recipe.remainder)
+        variables, optimizer, totals = carry
+        loss, accuracy = totals / (whole_steps + recipe.remainder / size)
         state = state._replace(
             variables=variables,
             optimizer=optimizer,
             epoch=state.epoch + 1,
             finished=(state.epoch + 1 >= recipe.epochs) | ~jnp.isfinite(loss),
             losses=state.losses.at[state.epoch, 0].set(loss),
+            accuracies=state.accuracies.at[state.epoch, 0].set(accuracy),
         )
         if not recipe.patience:
             return state
-        validation_loss = _validation_loss(network, recipe, variables, assignment, batch_at)
+        validation_loss, accuracy = _validate(network, recipe, variables, member, batch_at)
+        state = state._replace(accuracies=state.accuracies.at[state.epoch - 1, 1].set(accuracy))
         return _stop_early(recipe, state, loss, validation_loss)
 
     last = state.epoch + epochs
@@ -173,21 +136,25 @@ def _shuffled(key: jax.Array, indices: jax.Array, count: jax.Array) -> jax.Array
     return indices[jnp.argsort(jnp.where(padding, jnp.uint32(2**32 - 1), random_bits(key, indices.shape)))]
 
 
-def _validation_loss(
+def _validate(
     network: Network,
     recipe: Recipe,
     variables: Variables,
-    assignment: Assignment,
+    member: PaddedMember,
     batch_at: Callable[[jax.Array], Examples],
 ) -> jax.Array:
-    def add_batch(step: jax.Array, total: jax.Array) -> jax.Array:
-        positions = step * recipe.batch_size + jnp.arange(recipe.batch_size)
-        batch = batch_at(assignment.validation.at[positions].get(mode="clip"))
-        losses = LOSSES[recipe.loss](network.evaluate(variables, batch.x), batch.labels)
-        return total + losses.sum(where=positions < assignment.num_validation)
+    """The `[loss, accuracy]` of the validation examples."""
 
-    steps = -(-assignment.num_validation // recipe.batch_size)
-    return jax.lax.fori_loop(0, steps, add_batch, jnp.float32(0)) / assignment.num_validation
+    def add_batch(step: jax.Array, totals: jax.Array) -> jax.Array:
+        positions = step * recipe.batch_size + jnp.arange(recipe.batch_size)
+        indices = member.validation.at[positions].get(mode="clip")
+        batch = batch_at(indices)
+        logits = network.evaluate(for_examples(variables, indices), batch.x)
+        measures = example_losses(recipe.loss, logits, batch.labels), logits.argmax(axis=1) == batch.labels
+        return totals + jnp.stack(measures).sum(axis=1, where=positions[None] < member.num_validation)
+
+    steps = -(-member.num_validation // recipe.batch_size)
+    return jax.lax.fori_loop(0, steps, add_batch, jnp.zeros(2)) / member.num_validation
 
 
 def _stop_early(recipe: Recipe, state: TrainState, loss: jax.Array, validation_loss: jax.Array) -> TrainState:
@@ -204,3 +171,6 @@ def _stop_early(recipe: Recipe, state: TrainState, loss: jax.Array, validation_l
         finished=state.finished | stop,
         losses=state.losses.at[state.epoch - 1, 1].set(validation_loss),
     )
+
+
+__getattr__ = moved_attributes(__name__)

@@ -19,15 +19,10 @@ import tqdm
 from ssvep_jax.errors import InputError
 from ssvep_jax.training import devices
 from ssvep_jax.training.checkpoints import Checkpoints
-from ssvep_jax.training.epochs import (
-    Assignment,
-    Examples,
-    Hyperparameters,
-    Recipe,
-    TrainState,
-    initial_state,
-)
+from ssvep_jax.training.epochs import PaddedMember, TrainState, initial_state
 from ssvep_jax.training.network import Network, Variables
+from ssvep_jax.training.optimizers import check_schedule
+from ssvep_jax.training.step import Examples, Hyperparameters, Recipe
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +33,7 @@ class Resources:
     data_parallel: bool = False  # train one model at a time, splitting its batches over the devices
     checkpoint_seconds: float = 30.0  # between checkpoints of unfinished models
     progress: bool = False  # show progress bars
+    tensorboard: bool = False  # write TensorBoard events into a run's folder
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -53,10 +49,27 @@ class Member:
     validation: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, np.int32))
 
 
-class Trained(NamedTuple):
+class _TrainedFields(NamedTuple):
     member: Member
     variables: Variables  # the best ones, with early stopping
     losses: np.ndarray  # [epoch, (training, validation)]
+
+
+class Trained(_TrainedFields):
+    """A finished member, which unpacks as `(member, variables, losses)` and also has `accuracies`."""
+
+    accuracies: np.ndarray
+
+    def __new__(
+        cls, member: Member, variables: Variables, losses: np.ndarray, accuracies: np.ndarray | None = None
+    ) -> "Trained":
+        trained = super().__new__(cls, member, variables, losses)
+        trained.accuracies = np.full_like(losses, np.nan) if accuracies is None else accuracies
+        return trained
+
+
+Monitor = Callable[[Member, np.ndarray, int, bool], None]
+"""Is told a member's losses and accuracies so far `[epoch, 4]`, its planned epochs, and if it is done."""
 
 
 def train_population(
@@ -67,6 +80,7 @@ def train_population(
     checkpoints: Checkpoints | None = None,
     resources: Resources = Resources(),
     title: str = "Training",
+    monitor: Monitor | None = None,
 ) -> Iterator[Trained]:
     """Trains every member as it would train alone, and yields each when it is done.
 
@@ -80,7 +94,10 @@ def train_population(
 
     for member in members:
         if member in done:
-            yield Trained(member, **checkpoints.load_trained(member.identity))
+            trained = Trained(member, **checkpoints.load_trained(member.identity))
+            if monitor:
+                monitor(member, np.hstack([trained.losses, trained.accuracies]), recipe.epochs, True)
+            yield trained
 
     remaining = [member for member in members if member not in done]
     with tqdm.tqdm(
@@ -92,7 +109,7 @@ def train_population(
         disable=not (resources.progress and remaining and devices.is_writer()),
     ) as bar:
         for group in _groups(network, recipe, examples, remaining, resources):
-            yield from _train_group(group, checkpoints, resources, bar)
+            yield from _train_group(group, checkpoints, resources, bar, monitor)
     devices.wait_for_all_hosts()
 
 
@@ -124,31 +141,38 @@ class _Group(NamedTuple):
     ) -> tuple[list[TrainState], float]:
         """One round: the new states, and the seconds that it took."""
         started = time.monotonic()
-        assignments = [_assignment(member, *self.lengths) for member in turn]
-        states = self.layout.advance(self.network, self.recipe, self.examples, assignments, states, epochs)
+        padded = [_padded(member, *self.lengths) for member in turn]
+        states = self.layout.advance(self.network, self.recipe, self.examples, padded, states, epochs)
         return states, devices.writers_value(time.monotonic() - started)
 
 
 def _groups(
     network: Network, recipe: Recipe, examples: Examples, members: Sequence[Member], resources: Resources
 ) -> Iterator[_Group]:
-    # A member with fewer examples than a batch needs a program of its own batch size.
-    by_batch_size = collections.defaultdict(list)
+    if recipe.epochs < 1 or recipe.batch_size < 0 or recipe.last_batch not in ("keep", "drop"):
+        raise InputError(
+            f"epochs={recipe.epochs}, batch_size={recipe.batch_size} and last_batch={recipe.last_batch!r}: "
+            'give at least 1, at least 0, and "keep" or "drop".'
+        )
+    # Each size of batch, and of last batch, needs a program of its own.
+    by_sizes = collections.defaultdict(list)
     for member in members:
-        by_batch_size[min(recipe.batch_size or len(member.train), len(member.train))].append(member)
-    for batch_size, alike in by_batch_size.items():
-        sized = dataclasses.replace(recipe, batch_size=batch_size)
+        size = min(recipe.batch_size or len(member.train), len(member.train))
+        by_sizes[size, len(member.train) % size if recipe.last_batch == "keep" else 0].append(member)
+    for (batch_size, remainder), alike in by_sizes.items():
+        sized = dataclasses.replace(recipe, batch_size=batch_size, remainder=remainder)
+        check_schedule(recipe.schedule, recipe.epochs * (len(alike[0].train) // batch_size + bool(remainder)))
         lengths = max(len(m.train) for m in alike), max(len(m.validation) for m in alike)
         chunk_size = resources.chunk_size or 1  # on a CPU, one model per core keeps each in its cache
         if not resources.chunk_size and (free := devices.free_memory()):
-            sample = _assignment(alike[0], *lengths), initial_state(sized, alike[0].initial_variables())
+            sample = _padded(alike[0], *lengths), initial_state(sized, alike[0].initial_variables())
             chunk_size = devices.largest_chunk(network, sized, examples, *sample, free)
         layout = devices.Layout.for_population(len(alike), chunk_size, resources.data_parallel)
         yield _Group(network, sized, layout.share(examples), alike, lengths, layout)
 
 
 def _train_group(
-    group: _Group, checkpoints: Checkpoints, resources: Resources, bar: tqdm.tqdm
+    group: _Group, checkpoints: Checkpoints, resources: Resources, bar: tqdm.tqdm, monitor: Monitor | None
 ) -> Iterator[Trained]:
     recipe, layout = group.recipe, group.layout
     # States travel to the host after each round, which costs more from an accelerator.
@@ -172,6 +196,9 @@ def _train_group(
             bar.set_postfix_str(f"loss {state.losses[state.epoch - 1, 0]:.3f}", refresh=False)
             bar.update(int((recipe.epochs if state.finished else state.epoch) - active[member].epoch))
             active[member] = state
+            if monitor:
+                curves = np.hstack([state.losses, state.accuracies])[: state.epoch]
+                monitor(member, curves, recipe.epochs, bool(state.finished))
             if state.finished:
                 yield _finish(member, active.pop(member), checkpoints)
         if time.monotonic() - last_saved >= resources.checkpoint_seconds:
@@ -180,11 +207,11 @@ def _train_group(
             last_saved = time.monotonic()
 
 
-def _assignment(member: Member, train_length: int, validation_length: int) -> Assignment:
+def _padded(member: Member, train_length: int, validation_length: int) -> PaddedMember:
     def padded(indices: np.ndarray, length: int) -> np.ndarray:
         return np.pad(indices.astype(np.int32), (0, max(length, 1) - len(indices)))
 
-    return Assignment(
+    return PaddedMember(
         key=member.key,
         hyperparameters=jax.tree.map(np.float32, member.hyperparameters),
         train=padded(member.train, train_length),
@@ -195,18 +222,24 @@ def _assignment(member: Member, train_length: int, validation_length: int) -> As
 
 
 def _resume(member: Member, recipe: Recipe, checkpoints: Checkpoints) -> TrainState:
-    state = initial_state(recipe, jax.device_get(member.initial_variables()))
-    leaves = checkpoints.load_unfinished(member.identity)
-    return state if leaves is None else jax.tree.unflatten(jax.tree.structure(state), leaves)
+    rate = np.float32(member.hyperparameters.learning_rate)
+    state = jax.device_get(initial_state(recipe, member.initial_variables(), rate))
+    if (saved := checkpoints.load_unfinished(member.identity)) is None:
+        return state
+    fresh, structure = jax.tree.flatten(state)
+    return jax.tree.unflatten(structure, [*saved, *fresh[len(saved) :]])  # version 1 has no accuracies
 
 
 def _finish(member: Member, state: TrainState, checkpoints: Checkpoints) -> Trained:
-    variables, losses = state.best or state.variables, state.losses[: state.epoch]
+    variables = {name: tree for name, tree in (state.best or state.variables).items() if name != "tables"}
+    losses, accuracies = state.losses[: state.epoch], state.accuracies[: state.epoch]
     if not all(np.isfinite(leaf).all() for leaf in [losses[:, 0], *jax.tree.leaves(variables)]):
+        rate = member.hyperparameters.learning_rate
         raise InputError(
             f"Training diverged: the loss of {member.name} is not finite in epoch {state.epoch}. "
-            f"Lower its learning_rate (now {member.hyperparameters.learning_rate:g}), "
+            f"Lower its learning_rate{f' (now {rate:g})' if np.isfinite(rate) else ''}, "
             "and check that the EEG is in microvolts."
         )
-    checkpoints.save_trained(member.identity, {"variables": variables, "losses": losses})
-    return Trained(member, variables, losses)
+    result = {"variables": variables, "losses": losses, "accuracies": accuracies}
+    checkpoints.save_trained(member.identity, result)
+    return Trained(member, variables, losses, accuracies)

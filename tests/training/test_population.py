@@ -188,8 +188,8 @@ def test_training_lowers_for_accelerators(platform):
     examples = Examples(np.zeros((8, 3, 2, 20), np.float32), np.zeros(8, np.int32))
     variables = jax.eval_shape(network.init, jax.random.PRNGKey(0), examples.x, CONSTANTS)
     settings = Hyperparameters(1e-3, 0.0, (0.1, 0.1, 0.5))
-    assignment = epochs.Assignment(np.zeros(2, np.uint32), settings, np.arange(6), 6, np.arange(2), 2)
-    one = jax.eval_shape(lambda v: (assignment, epochs.initial_state(recipe, v), 1), variables)
+    padded = epochs.PaddedMember(np.zeros(2, np.uint32), settings, np.arange(6), 6, np.arange(2), 2)
+    one = jax.eval_shape(lambda v: (padded, epochs.initial_state(recipe, v), 1), variables)
     five = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((5, *leaf.shape), leaf.dtype), one)
     step = jax.vmap(
         lambda *model: epochs.advance(network, recipe, jax.tree.map(jax.numpy.asarray, examples), *model)

@@ -1,0 +1,94 @@
+"""Optimisers and learning-rate schedules, by name or as the user's functions."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from ssvep_jax.errors import InputError, unknown
+from ssvep_jax.plugins import find_plugin, is_plugin, named_or_plugin
+
+Optimizer = str | optax.GradientTransformation | Callable[[Any], optax.GradientTransformation]
+"""A name, a whole optimiser, or a function from the learning rate to one."""
+Schedule = str | Callable[..., Any]
+"""A name, or a function of `step` or of `(step, steps)` whose result multiplies the learning rate."""
+
+OPTIMIZERS = {"adam": optax.scale_by_adam(), "sgd": optax.trace(decay=0.9)}
+"""The papers' two. Any other name is looked up in optax."""
+
+_WARM_UP = 0.1  # of the steps
+
+
+def constant(step: jax.Array, steps: jax.Array) -> float:
+    return 1.0
+
+
+def cosine(step: jax.Array, steps: jax.Array) -> jax.Array:
+    """Falls from 1 to 0 along half a cosine."""
+    return (1 + jnp.cos(jnp.pi * step / steps)) / 2
+
+
+def warmup_cosine(step: jax.Array, steps: jax.Array) -> jax.Array:
+    """Rises in a line for the first tenth of the steps, and then falls as `cosine` does."""
+    rise = jnp.ceil(_WARM_UP * steps)
+    return jnp.where(step < rise, (step + 1) / rise, cosine(step - rise, jnp.maximum(steps - rise, 1)))
+
+
+SCHEDULES = {schedule.__name__: schedule for schedule in (constant, cosine, warmup_cosine)}
+
+
+@functools.cache
+def optax_names() -> list[str]:
+    """The optimisers that optax makes from a learning rate."""
+    made = {name: make for name, make in vars(optax).items() if not name.startswith("scale_")}
+    return [
+        name
+        for name, make in made.items()
+        if inspect.isfunction(make) and next(iter(inspect.signature(make).parameters), "") == "learning_rate"
+    ]
+
+
+def make_optimizer(optimizer: Optimizer, learning_rate: Any) -> optax.GradientTransformation:
+    """The optimiser at this rate, which may be traced. A whole optimiser keeps its own rate."""
+    if isinstance(optimizer, optax.GradientTransformation):
+        return optimizer
+    if not isinstance(optimizer, str):
+        return optimizer(learning_rate)
+    if optimizer in OPTIMIZERS:
+        return optax.chain(OPTIMIZERS[optimizer], optax.scale(-learning_rate))
+    if not is_plugin(optimizer):
+        if optimizer not in optax_names():
+            raise unknown("optimizer", optimizer, optax_names())
+        return getattr(optax, optimizer)(learning_rate)
+    make = find_plugin("optimizer", optimizer)
+    if not callable(make):
+        raise InputError(
+            f"optimizer={optimizer} would ignore the config's learning_rate. Give a function from the rate "
+            "to the optimiser, such as `lambda rate: optax.adamw(rate, weight_decay=0.01)`."
+        )
+    return make(learning_rate)
+
+
+def schedule_factor(schedule: Schedule, step: Any, steps: Any) -> Any:
+    """What multiplies the learning rate at `step`, counted from 0, of `steps` in all."""
+    function = named_or_plugin("schedule", schedule, SCHEDULES)
+    required = [p for p in inspect.signature(function).parameters.values() if p.default is p.empty]
+    return function(step, steps) if len(required) == 2 else function(step)
+
+
+def check_schedule(schedule: Schedule, steps: int) -> None:
+    """Refuses a schedule of the rate itself, which would shrink the rate a second time without a sign."""
+    if isinstance(schedule, str) and schedule in SCHEDULES:
+        return
+    some = np.linspace(0, steps - 1, 1000).astype(np.int32)
+    peak = float(jnp.max(jax.vmap(lambda step: schedule_factor(schedule, step, np.int32(steps)))(some)))
+    if not peak >= 0.1:
+        raise InputError(
+            f"The schedule is at most {peak:.3g} in its {steps} steps, but it multiplies learning_rate. "
+            "Let it peak at 1, and put the highest rate in learning_rate."
+        )
