@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import functools
-import importlib.util
+import itertools
 import math
 import os
 import shutil
@@ -18,7 +18,7 @@ from tensorflow_datasets.core import shuffle
 from tensorflow_datasets.core.utils import temporary_assignment, tqdm_utils
 from tqdm import tqdm
 
-from ssvep_jax.data.loading import DATASETS, PathLike
+from ssvep_jax.data.loading import DATASETS, PathLike, has_array_record
 from ssvep_jax.data.trials import Description, Trials
 from ssvep_jax.errors import InputError
 
@@ -63,7 +63,7 @@ class TrialsBuilder(tfds.core.GeneratorBasedBuilder, skip_registration=True):  #
             raise
         self._original_state.update(source=source, subjects=subjects, progress=progress)  # for copies
         if not self.data_path.exists():
-            default = "array_record" if importlib.util.find_spec("array_record") else "parquet"
+            default = "array_record" if has_array_record() else "parquet"
             self.info.set_file_format(file_format or default, override=True)
 
     @classmethod
@@ -118,7 +118,8 @@ class TrialsBuilder(tfds.core.GeneratorBasedBuilder, skip_registration=True):  #
         return cache.list_prepared(self._dataset_folder, str(self.version), self.builder_config_name)
 
     def _is_current(self, prepared: cache.Prepared) -> bool:
-        return prepared.reader_version == self.reader.version and prepared.is_whole
+        readable = has_array_record() or not any(prepared.folder.glob("*.array_record-*"))
+        return readable and prepared.reader_version == self.reader.version and prepared.is_whole
 
     def download_and_prepare(
         self, *, download_dir: PathLike | None = None, download_config: Any = None, **kwargs: Any
@@ -191,11 +192,11 @@ class TrialsBuilder(tfds.core.GeneratorBasedBuilder, skip_registration=True):  #
             for subject, paths in files.items()
         }
         variant = "-".join(filter(None, [self.builder_config_name, cache.digest(self._fingerprints)]))
-        folder = self._dataset_folder / variant / str(self.version)
+        folder, copies = self._dataset_folder / variant / str(self.version), itertools.count(2)
         with contextlib.suppress(InputError):  # not prepared yet, or damaged and reported when it is opened
-            if not self._is_current(cache.Prepared.from_folder(folder)):
-                # Beside the outdated set, which another process or release may be reading.
-                folder = self._dataset_folder / f"{variant}-{self.reader.version}" / str(self.version)
+            # An outdated set stays where it is, since another process or release may be reading it.
+            while not self._is_current(cache.Prepared.from_folder(folder)):
+                folder = self._dataset_folder / f"{variant}-{next(copies)}" / str(self.version)
         return root, str(folder)
 
     def _example_writer(self) -> shards.CountingWriter:
@@ -293,7 +294,7 @@ def _upgrade_notes(name: str, prepared: cache.Prepared) -> Iterator[str]:
     elif prepared.lineage.other_under:
         yield f"Warning: {name} was prepared again by a corrected reader, and its trials differ. {redo}"
     else:
-        yield f"{name} was prepared again by this release's reader, and its trials are the same."
+        yield f"{name} was prepared again for this installation, and its trials are the same."
 
 
 class _LocalInfo(tfds.core.DatasetInfo):

@@ -1,7 +1,7 @@
 """Data sets by name: describe one, prepare and open it, or load it whole."""
 
 import dataclasses
-import importlib
+import importlib.util
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -28,6 +28,11 @@ DATASETS: Mapping[str, str] = {
 
 ROWS_AT_RISK = 100
 """Release 0.1.0 lost trials of each subject with more than this many, where it wrote Parquet."""
+
+
+def has_array_record() -> bool:
+    """Without it, as on Windows and macOS, prepared data are stored as Parquet."""
+    return importlib.util.find_spec("array_record") is not None
 
 
 class Lineage(NamedTuple):

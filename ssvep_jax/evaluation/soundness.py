@@ -1,10 +1,10 @@
 """Whether a stored run was computed from all of its trials.
 
 Where release 0.1.0 stored prepared data as Parquet, it kept only trials 1-100, 201-300, 501-600 and so on of
-each subject. Its run folders do not say how their data were stored, so that is inferred here.
+each subject. Its run folders do not say how their data were stored, so that is inferred here. Where
+nothing else tells, the run is taken to have been made on a system like this one.
 """
 
-import importlib.util
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ssvep_jax import files
-from ssvep_jax.data.loading import ROWS_AT_RISK, Dataset
+from ssvep_jax.data.loading import ROWS_AT_RISK, Dataset, has_array_record
 from ssvep_jax.evaluation.record import FORMAT_VERSION, Record, is_finished, read_config, read_record
 
 # Each block of these has every class once, and the 100th trial is in the middle of a block.
@@ -67,7 +67,7 @@ def _by_the_data(folder: Path, datasets: Sequence[Dataset]) -> str | None:
         return None
     if is_finished(folder) and (whole := _tested_all(read_record(folder), datasets[-1])) is not None:
         return None if whole else _LOST
-    return _LOST if True in known else _UNKNOWABLE if _writes_parquet() else None
+    return _LOST if True in known else None if has_array_record() else _UNKNOWABLE
 
 
 def _tested_all(record: Record, dataset: Dataset) -> bool | None:
@@ -84,7 +84,7 @@ def _tested_all(record: Record, dataset: Dataset) -> bool | None:
 def _by_the_folder(folder: Path) -> str | None:
     config = read_config(folder)
     if not is_finished(folder):
-        return _CHECK if _writes_parquet() else None
+        return None if has_array_record() else _CHECK
     record = read_record(folder)
     trials = record.predictions.drop_duplicates("trial")
     subjects = [np.bincount(own["block"]) for _, own in trials.groupby("subject")]  # trials by block
@@ -96,7 +96,7 @@ def _by_the_folder(folder: Path) -> str | None:
         return _CHECK
     proven = not picked and max(sizes.sum() for sizes in subjects) > ROWS_AT_RISK
     unseen = picked or config["test_dataset"]  # trials that the predictions do not list
-    return _CHECK if unseen and not proven and _writes_parquet() else None
+    return _CHECK if unseen and not proven and not has_array_record() else None
 
 
 def _looks_cut(sizes: np.ndarray, num_classes: int) -> bool:
@@ -106,8 +106,3 @@ def _looks_cut(sizes: np.ndarray, num_classes: int) -> bool:
     return bool(
         ends[-1] % ROWS_AT_RISK == 0 or seam_at_an_end or np.ptp(sizes) > max(num_classes, sizes.max() / 3)
     )
-
-
-def _writes_parquet() -> bool:
-    """Whether a run that was made on this machine was at risk."""
-    return importlib.util.find_spec("array_record") is None

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import shutil
+import sys
 
 import numpy as np
 import pyarrow.parquet
@@ -118,6 +119,16 @@ def test_a_whole_set_of_the_first_release_is_used_as_it_is(numbered):
     dataset = open_dataset("nakanishi", **numbered)
     assert (dataset.folder, dataset.notes, dataset.lineage.was_short) == (whole.folder, (), False)
     assert len(dataset.read(1)) == 180
+
+
+def test_a_cache_from_linux_is_prepared_again_where_array_record_is_missing(numbered, monkeypatch):
+    needs("array_record")
+    linux = open_dataset("nakanishi", **numbered)
+    expected = linux.read(1).eeg
+    monkeypatch.setitem(sys.modules, "array_record", None)
+    other = open_dataset("nakanishi", **numbered)
+    assert other.fingerprint == linux.fingerprint and any(other.folder.glob("*.parquet-*"))
+    np.testing.assert_array_equal(other.read(1).eeg, expected)
 
 
 @pytest.mark.parametrize(("shift", "note"), [(0, "trials are the same"), (1, "must be made again")])

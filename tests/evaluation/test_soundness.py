@@ -42,7 +42,7 @@ def run(whole, tmp_path):
 
 
 def on_parquet(monkeypatch, answer):
-    monkeypatch.setattr(soundness, "_writes_parquet", lambda: answer)
+    monkeypatch.setattr(soundness, "has_array_record", lambda: not answer)
 
 
 def test_a_short_run_is_neither_resumed_nor_reported_nor_decoded_with_as_sound(run, whole):
