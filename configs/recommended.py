@@ -11,4 +11,4 @@ from ssvep_jax.configs import base
 
 
 def get_config(dataset: str = "benchmark") -> ConfigDict:
-    return base.classical(dataset, "matched_filter", bank="none", bands=1)  # it learns its own filter
+    return base.classical(dataset, "matched_ensemble", bank="none", bands=1)  # it learns its own filter

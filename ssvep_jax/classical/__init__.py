@@ -2,6 +2,7 @@
 
 from ssvep_jax.classical import cca, corrca, spectral, tdca, trca
 from ssvep_jax.classical.checks import check
+from ssvep_jax.classical.matched.ensemble import MATCHED_ENSEMBLE
 from ssvep_jax.classical.matched.filter import MATCHED_FILTER
 from ssvep_jax.classical.method import Classical
 from ssvep_jax.moved import moved_attributes
@@ -25,6 +26,7 @@ METHODS: dict[str, Classical] = {
         trca.MS_ETRCA,
         tdca.TDCA,
         MATCHED_FILTER,
+        MATCHED_ENSEMBLE,
     )
 }
 

@@ -18,6 +18,9 @@ from ssvep_jax.errors import unknown
 State = dict[str, Any]
 """What a method has learnt: nested dicts of arrays."""
 
+AT_REST = -2
+"""The label of a rest window for a `posterior` method. Like -1, it is in no class."""
+
 BAND_WEIGHTS = (("a", 1.25), ("b", 0.25))
 """Band i, from 1, counts `i ** -a + b` times (Chen et al. 2015)."""
 
@@ -98,6 +101,7 @@ class Classical:
         # rest, which the rest windows can tell without bias because nothing else is fitted on them.
         stimuli = description.with_classes(flickering)
         new_label = np.full(description.num_classes + 1, -1)
+        new_label[:-1] = AT_REST if self.posterior else -1
         new_label[flickering] = np.arange(len(flickering))
         stimulus_labels = jnp.asarray(new_label)[labels]
         state = self._learn(windows, stimulus_labels, stimuli, options)

@@ -19,6 +19,7 @@ from ssvep_jax.classical.matched.noise import (
     effective_rank,
     learn_whitening,
     model_order,
+    split_noise,
     trust,
     whiten,
 )
@@ -47,13 +48,8 @@ def _learn_band(
 ) -> State:
     classes, (channels, samples) = description.num_classes, windows.shape[1:]
     counts, weights = class_counts(labels, classes), trust(windows, labels >= 0)
-    shares = jax.nn.one_hot(labels, classes) * weights[:, None]
-    means = einsum("nk,nct->kct", shares / jnp.maximum(shares.sum(0, keepdims=True), 1), windows)
-
-    # What a class's mean leaves over is noise. So, nearly, is all of a class's only trial.
-    own, used = counts[labels][:, None, None], jnp.sqrt(weights)[:, None, None]
-    left_over = (windows - means[labels]) * lax.rsqrt(1 - 1 / jnp.maximum(own, 2))
-    noise = used * jnp.where(own > 1, left_over, windows)
+    means, noise = split_noise(windows, labels, weights, classes)
+    used = jnp.sqrt(weights)[:, None, None]
     order = model_order(memory, description.rate, channels, samples)
     whitening = learn_whitening(
         noise, counts.sum(), description.rate, order, separable=separable, ridge=ridge
@@ -85,8 +81,12 @@ def _score_band(state: State, windows: Array, description: Description) -> Array
     left = einsum("nct,khpt->nkhcp", white, waves) - einsum("kct,khpt->khcp", templates, waves)[None]
     odds += unlocked_odds(state, left)
 
-    odds /= _TEMPERATURE
-    nothing = jnp.minimum(np.log(description.num_classes), odds.max(1, keepdims=True) + _LONGEST_ODDS)
+    return probabilities(odds / _TEMPERATURE)
+
+
+def probabilities(odds: Array) -> Array:
+    """From log odds `[window, class]` against no stimulus, which is as likely as all classes together."""
+    nothing = jnp.minimum(np.log(odds.shape[1]), odds.max(1, keepdims=True) + _LONGEST_ODDS)
     return jax.nn.softmax(jnp.concatenate([odds, nothing], axis=1))[:, :-1]
 
 

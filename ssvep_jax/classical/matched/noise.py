@@ -3,12 +3,14 @@
 It does the work of a filter bank and of spatial filters, and is learnt for each subject.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ssvep_jax.classical.linalg import TINY, centre, eigh, einsum, gram, whitener
 from ssvep_jax.classical.references import sinusoids
+from ssvep_jax.classical.templates import class_counts
 
 _LARGEST = 640  # channels times taps; the cost grows with its cube
 _USUAL = 3.0  # times the median energy; a window with more holds an artefact
@@ -34,6 +36,16 @@ def trust(windows: Array, used: Array) -> Array:
     usual = jnp.nanmedian(jnp.where(used[:, None], energy, jnp.nan), axis=0, keepdims=True)
     excess = (energy / (usual + 1e-3 * usual.mean() + TINY)).mean(1)
     return jnp.where(used, 1 / jnp.maximum(excess / _USUAL, 1), 0)
+
+
+def split_noise(windows: Array, labels: Array, weights: Array, classes: int) -> tuple[Array, Array]:
+    """Each class's weighted mean, and each window's noise, scaled by the root of its weight."""
+    shares = jax.nn.one_hot(labels, classes) * weights[:, None]
+    means = einsum("nk,nct->kct", shares / jnp.maximum(shares.sum(0, keepdims=True), 1), windows)
+    # What a class's mean leaves over is noise. So, nearly, is all of a class's only trial.
+    own = class_counts(labels, classes)[labels][:, None, None]
+    left_over = (windows - means[labels]) * lax.rsqrt(1 - 1 / jnp.maximum(own, 2))
+    return means, jnp.sqrt(weights)[:, None, None] * jnp.where(own > 1, left_over, windows)
 
 
 def learn_whitening(

@@ -9,12 +9,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ssvep_jax.classical.linalg import TINY
 from ssvep_jax.classical.references import harmonic_frequencies, sinusoids
 from ssvep_jax.data.trials import Description
 
 # Seconds from a change of light to the response: the mean and spread of its energy.
 _DELAY, _SPREAD = 0.135, 0.05
 _SHARPNESS = 0.003  # seconds; the narrowest feature of a response
+_BLENDED_SHARPNESS = 0.005
+_ONSET_SHARPNESS, _ONSET_FADE = 0.01, 0.3  # seconds
+_OWN_SHARE = 0.5  # the variance of a class's own harmonics, over that of the ones that its frequency shares
+# Each kind's share of the variance: for responses that follow the screen's edges, and for all others.
+_BLENDS = (
+    {"edges": 1.0, "phased": 0.03, "onset": 0.1},
+    {"edges": 1.0, "shared": 1.0, "phased": 1.5, "onset": 0.5},
+)
 
 
 class Prior(NamedTuple):
@@ -35,7 +44,25 @@ def response_priors(description: Description, samples: int, harmonics: int, refr
     return [_principal(each) for each in features]
 
 
-def _edge_responses(description: Description, time: np.ndarray, refresh: float) -> np.ndarray:
+@functools.lru_cache(maxsize=4)
+def blended_priors(description: Description, samples: int, harmonics: int, refresh: float) -> list[Prior]:
+    """Priors that are sums of several kinds of response, for the arguments of `response_priors`."""
+    time = description.latency + np.arange(samples) / description.rate
+    kinds = {
+        "shared": _shared_harmonics(description, time, harmonics),
+        "phased": _phased_harmonics(description, time, harmonics),
+        "onset": _onset_response(description, time),
+    }
+    if refresh > 2 * max(description.frequencies):
+        kinds["edges"] = _edge_responses(description, time, refresh, _BLENDED_SHARPNESS)
+    kinds = {kind: np.float32(each / max(np.linalg.norm(each), TINY)) for kind, each in kinds.items()}
+    return [
+        _principal(np.concatenate([share**0.5 * kinds[kind] for kind, share in blend.items() if kind in kinds]))
+        for blend in _BLENDS
+    ]
+
+
+def _edge_responses(description: Description, time: np.ndarray, refresh: float, sharpness: float = _SHARPNESS) -> np.ndarray:
     """One transient for each rising edge of a square wave drawn frame by frame, and one for each falling."""
     frames = np.arange(int(time[-1] * refresh) + 2) / refresh
     cycles = np.outer(description.frequencies, frames) + np.array(description.phases)[:, None] / (2 * np.pi)
@@ -45,8 +72,8 @@ def _edge_responses(description: Description, time: np.ndarray, refresh: float) 
     since = time - frames[:, None]
     return np.concatenate(
         [
-            weight * edges @ np.exp(-0.5 * ((since - delay) / _SHARPNESS) ** 2)
-            for delay, weight in zip(*_delays(1.5 * _SHARPNESS), strict=True)
+            weight * edges @ np.exp(-0.5 * ((since - delay) / sharpness) ** 2)
+            for delay, weight in zip(*_delays(1.5 * sharpness), strict=True)
         ]
     )
 
@@ -74,6 +101,25 @@ def _own_harmonics(description: Description, samples: int, harmonics: int) -> np
     waves /= np.arange(1, harmonics + 1)[:, None, None]
     own = np.einsum("khpt,kl->khplt", waves, np.eye(description.num_classes))
     return own.reshape(-1, *own.shape[-2:])
+
+
+def _phased_harmonics(description: Description, time: np.ndarray, harmonics: int) -> np.ndarray:
+    """Harmonics of any amplitude and delay at each frequency, mostly shared by the classes that have it."""
+    orders = np.arange(1, harmonics + 1)
+    frequencies = harmonic_frequencies(description, harmonics)
+    angle = 2 * np.pi * frequencies[..., None] * time + np.outer(description.phases, orders)[..., None]
+    waves = np.stack([np.sin(angle), np.cos(angle)]) * ((frequencies < description.rate / 2) / orders)[..., None]
+    alike = np.equal.outer(description.frequencies, description.frequencies)
+    sharing = np.linalg.cholesky(alike + _OWN_SHARE * np.eye(len(alike)))
+    phased = np.einsum("pkht,kl->hplkt", np.float32(waves), np.float32(sharing))
+    return phased.reshape(-1, *phased.shape[-2:])
+
+
+def _onset_response(description: Description, time: np.ndarray) -> np.ndarray:
+    """A fading transient that all classes share, since the flicker's start evokes one whatever its rate."""
+    centres = np.arange(time[0], min(time[-1], time[0] + 3 * _ONSET_FADE), 1.2 * _ONSET_SHARPNESS)[:, None]
+    bumps = np.exp(-0.5 * ((time - centres) / _ONSET_SHARPNESS) ** 2 - (centres - time[0]) / _ONSET_FADE)
+    return bumps[:, None].repeat(description.num_classes, 1)
 
 
 def _delays(step: float) -> tuple[np.ndarray, np.ndarray]:

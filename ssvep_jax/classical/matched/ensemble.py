@@ -1,0 +1,155 @@
+"""The recommended decoder: two detectors on whitened, equalised windows, weighed on held-out trials.
+
+One detector matches each class's waveform, and the other only looks for power at its harmonics.
+docs/recommended.md gives the equations, and what each part is worth.
+
+Axes in products: n window, k class, c component, t time, h harmonic, p sine or cosine.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ssvep_jax.classical.linalg import TINY, einsum, gram
+from ssvep_jax.classical.matched.equalising import changeability, equalise
+from ssvep_jax.classical.matched.filter import MATCHED_FILTER, probabilities
+from ssvep_jax.classical.matched.noise import (
+    detrend,
+    effective_rank,
+    learn_whitening,
+    model_order,
+    split_noise,
+    trust,
+    whiten,
+)
+from ssvep_jax.classical.matched.priors import blended_priors
+from ssvep_jax.classical.matched.responses import estimate_responses
+from ssvep_jax.classical.matched.unlocked import harmonic_waves, learn_unlocked, unlocked_odds
+from ssvep_jax.classical.matched.weighing import FOLDS, combine, deal_folds, weigh
+from ssvep_jax.classical.method import Classical, State, in_chunks
+from ssvep_jax.classical.templates import class_counts, class_means
+from ssvep_jax.data.trials import Description
+
+_MOST_EQUALISING = 0.95  # at 1, a flat channel or a silent moment would be amplified without bound
+_SIZE_VARIANCE = 0.1  # of a response from trial to trial, relative to its usual size
+_JITTER = 0.003  # seconds; the standard deviation of its latency
+_LEAST_UNLOCKED = 0.2  # the gain of every component at the fundamental, since few trials misjudge the best one
+
+
+def _learn_band(
+    windows: Array,
+    labels: Array,
+    description: Description,
+    *,
+    memory: float,
+    separable: float,
+    ridge: float,
+    equalising: float,
+    prior_harmonics: int,
+    refresh: float,
+    unlocked: int,
+) -> State:
+    classes, (channels, samples) = description.num_classes, windows.shape[1:]
+    used = labels >= 0
+    order = model_order(memory, description.rate, channels, samples)
+    _, noise = split_noise(windows, labels, trust(windows, used), classes)
+    whitening = learn_whitening(noise, used.sum(), description.rate, order, separable=separable, ridge=ridge)
+    white = _few_at_a_time(functools.partial(whiten, whitening), windows)
+    bursts = jnp.float32(min(equalising, _MOST_EQUALISING))
+    change = jnp.minimum(changeability(white, used), bursts)
+    even = _few_at_a_time(lambda chunk: equalise(chunk, change, bursts, description.rate), white)
+    state = {"whitening": whitening, "change": change, "bursts": bursts}
+
+    # The priors and the odds take the noise to have unit variance where the responses are.
+    _, noise = split_noise(even, labels, used.astype(jnp.float32), classes)
+    covariance = gram(noise).sum(0) / (used.sum() * samples)
+    rank, fundamentals = effective_rank(covariance), harmonic_waves(description, samples, 2)
+    level = (einsum("nct,khpt->nckhp", noise, fundamentals) ** 2).sum() / (used.sum() * rank * (fundamentals**2).sum())
+    state["gain"] = lax.rsqrt(jnp.maximum(level, 1e-6))
+    even, covariance = even * state["gain"], covariance * state["gain"] ** 2
+
+    priors = blended_priors(description, samples, prior_harmonics, refresh) if prior_harmonics else []
+    waves = harmonic_waves(description, samples, unlocked)
+    folds = deal_folds(labels, classes)
+
+    def without(fold: Array) -> tuple[State, Array]:
+        """The detectors that the other folds give, and their odds for every window."""
+        kept = jnp.where(folds == fold, -1, labels)
+        counts = class_counts(kept, classes)
+        # Classes that are left with no trial count as zeros, for which the others make up.
+        present = jnp.maximum((counts > 0).mean(), 1 / classes)
+        root_trials = lax.rsqrt((1 / jnp.maximum(counts, 1)).mean() / present)
+        means = class_means(even, kept, classes) * root_trials / present
+        detectors = {
+            "templates": estimate_responses(means, covariance, priors, no_response=0.0) / root_trials,
+            **learn_unlocked(even, kept, waves, rank, _LEAST_UNLOCKED),
+        }
+        return detectors, _odds(detectors, even, description)
+
+    # The last round holds nothing out. Rest trials are in no fold, and take their odds from it.
+    detectors, odds = lax.map(without, jnp.arange(FOLDS + 1))
+    held_out = jnp.take_along_axis(odds, (folds % (FOLDS + 1))[None, None, :, None], axis=0)[0]
+    return state | {name: each[-1] for name, each in detectors.items()} | weigh(held_out, labels, folds)
+
+
+def _few_at_a_time(step: Callable[[Array], Array], windows: Array) -> Array:
+    """`step(windows)`, without a copy of them all for each of its intermediate arrays."""
+    return in_chunks(lambda chunk: step(chunk[:, 0]), windows[:, None], windows[0].size)
+
+
+def _odds(detectors: State, even: Array, description: Description) -> Array:
+    """`[locked or unlocked, window, class]`: the log odds of each class against no stimulus."""
+    waves = harmonic_waves(description, even.shape[-1], len(detectors["unlocked"]))
+    return jnp.stack(
+        [
+            locked_odds(detectors["templates"], even, description.rate),
+            unlocked_odds(detectors, einsum("nct,khpt->nkhcp", even, waves)),
+        ]
+    )
+
+
+def locked_odds(templates: Array, windows: Array, rate: float) -> Array:
+    """The log odds `[window, class]` of each template in white noise, when its size and latency may vary.
+
+    A small delay adds a multiple of the template's slope, so both are Gaussian and can be integrated out.
+    """
+    shapes = jnp.stack([templates, jnp.gradient(templates, axis=-1) * rate])
+    energy = (shapes**2).sum((2, 3))[:, None]
+    match, drift = einsum("nct,skct->snk", windows, shapes)
+    variances = np.array([_SIZE_VARIANCE, _JITTER**2], np.float32)[:, None, None]
+    surplus = jnp.stack([match - energy[0], drift])
+    freedom = surplus**2 * variances / (1 + variances * energy) - jnp.log1p(variances * energy)
+    return match - energy[0] / 2 + freedom.sum(0) / 2
+
+
+def _score_band(state: State, windows: Array, description: Description) -> Array:
+    white = whiten(state["whitening"], windows)
+    even = state["gain"] * equalise(white, state["change"], state["bursts"], description.rate)
+    return probabilities(combine(state, _odds(state, even, description)))
+
+
+@functools.wraps(_learn_band)  # its signature names the options
+def _learn(windows: Array, labels: Array, description: Description, **options: Any) -> State:
+    return jax.vmap(lambda band: _learn_band(band, labels, description, **options), 1)(windows)
+
+
+def _score(state: State, windows: Array, description: Description) -> Array:
+    return jax.vmap(functools.partial(_score_band, description=description), (0, 1), 1)(state, windows)
+
+
+MATCHED_ENSEMBLE = Classical(
+    "matched_ensemble",
+    _score,
+    _learn,
+    needs="calibration",
+    trials_per_class=1,
+    phase_locked=True,
+    posterior=True,
+    level=detrend,
+    own_defaults=(*MATCHED_FILTER.own_defaults, ("equalising", 0.7)),
+)

@@ -1,0 +1,89 @@
+"""How far to believe each kind of evidence, judged on calibration trials that were held out.
+
+A class's logit is a weighted sum of the odds from the locked and the unlocked detector. There are two accounts
+of a recording: its events are locked to the flicker's phase, or they are not and the first weight is 0. Under
+each, the weights and the logit of no stimulus get their posterior means on a grid. Few trials leave them
+near their priors.
+
+Axes in products: n window, k class, f fold, a account, d detector, g point of the grid, o offset.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ssvep_jax.classical.linalg import einsum
+from ssvep_jax.classical.method import AT_REST, State
+
+FOLDS = 4
+
+_LOCKED = np.append(0, np.geomspace(0.1, 2.5, 15))
+_UNLOCKED = np.append(0, np.geomspace(0.05, 2.5, 9))
+_WEIGHTS = np.stack(np.meshgrid(_LOCKED, _UNLOCKED), -1).reshape(-1, 2)[1:].astype(np.float32)  # not both 0
+_OFFSETS = np.linspace(-10, 10, 21, dtype=np.float32)  # to the logit of no stimulus
+_OFFSET_SPREAD = 3.0
+
+
+def deal_folds(labels: Array, classes: int) -> Array:
+    """The fold `[window]` that holds each window out, or -1 for one that is in no class.
+
+    Each class's trials are cut in runs, which keeps blocks, and the users of a pool, together. Classes with
+    a single trial take turns.
+    """
+    members = jax.nn.one_hot(labels, classes, dtype=jnp.int32)
+    place, count = ((members.cumsum(0) - 1) * members).sum(1), (members.sum(0, keepdims=True) * members).sum(1)
+    return jnp.where(count == 0, -1, jnp.where(count == 1, labels % FOLDS, place * FOLDS // jnp.maximum(count, 1)))
+
+
+def weigh(odds: Array, labels: Array, folds: Array) -> State:
+    """What `combine` needs, and whether the events are `locked`, from `odds[detector, window, class]`."""
+    classes = odds.shape[-1]
+    own, resting = jax.nn.one_hot(labels, classes), labels == AT_REST
+    # A class that lost no trial to a window's fold has the better template, and would be an unfair rival.
+    alike = (folds[:, None] == jnp.arange(FOLDS)[None]).astype(jnp.float32)
+    rivals = (einsum("nf,fk->nk", alike, einsum("nf,nk->fk", alike, own)) > 0) | (labels < 0)[:, None]
+    # Without rest trials, nothing is known of rest, and the classes compete among themselves.
+    nothing = jnp.where(resting.any(), np.log(classes) + _OFFSETS, -jnp.inf)[None]
+
+    def log_likelihoods(weights: Array) -> Array:
+        logits = weights[0] * odds[0] + weights[1] * odds[1]
+        total = jnp.logaddexp(jax.nn.logsumexp(logits, 1, keepdims=True, where=rivals), nothing)
+        right = jnp.where(resting[:, None], nothing, (own * logits).sum(1, keepdims=True))
+        return (right - total).sum(0, where=(resting | (labels >= 0))[:, None])
+
+    likelihood = lax.map(log_likelihoods, _WEIGHTS) - (_OFFSETS[None] / _OFFSET_SPREAD) ** 2 / 2
+    joint = likelihood[None] + _log_priors()[..., None]  # [account, grid point, offset]
+    posterior = jax.nn.softmax(joint, axis=(1, 2))
+    belief = jax.nn.softmax(jax.nn.logsumexp(joint, (1, 2)))[0]
+    # Only a second trial of a class can show that its phase does not repeat.
+    belief = jnp.where(own.sum(0).max() < 2, jnp.maximum(belief, 0.5), belief)
+    locked = (belief >= 0.5).astype(jnp.float32)
+    return {
+        "weights": einsum("ago,gd->ad", posterior, _WEIGHTS),
+        "rest_offsets": einsum("ago,o->a", posterior, _OFFSETS),
+        "belief": belief * locked,  # exactly 0, so that such a decoder may score windows that start anywhere
+        "locked": locked,
+    }
+
+
+def combine(state: State, odds: Array) -> Array:
+    """The log odds `[window, class]` against no stimulus, averaged over the two accounts."""
+    logits = einsum("ad,dnk->ank", state["weights"], odds) - state["rest_offsets"][:, None, None]
+    return jnp.logaddexp(logits[0] + jnp.log(state["belief"]), logits[1] + jnp.log1p(-state["belief"]))
+
+
+def _log_priors() -> np.ndarray:
+    """`[2, grid point]`: for events that are locked to the flicker's phase, and for events that are not."""
+    locked, unlocked = _WEIGHTS.T
+
+    def near(weights: np.ndarray, usual: float, spread: float) -> np.ndarray:
+        return -((np.log(np.maximum(weights, 1e-3) / usual) / spread) ** 2) / 2
+
+    priors = np.stack(
+        [
+            np.where(locked > 0, near(locked, 0.8, 0.4) - unlocked / 0.25, -np.inf),
+            np.where(locked == 0, near(unlocked, 0.8, 0.5), -np.inf),
+        ]
+    )
+    return priors - np.logaddexp.reduce(priors, axis=1, keepdims=True)
