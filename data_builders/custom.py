@@ -6,6 +6,7 @@ from pathlib import Path
 from ssvep_jax.data.trials import Description, Trials
 from ssvep_jax.errors import InputError
 from ssvep_jax.recordings import read_study
+from ssvep_jax.recordings.locate import event_in_path
 from ssvep_jax.recordings.trials import StudyReader
 
 from .base import TrialsBuilder
@@ -13,6 +14,8 @@ from .reader import Reader
 
 
 class CustomReader(Reader):
+    version = 2
+
     def __init__(self, source: Path | None, subjects: Sequence[int] = (), config: str | None = None) -> None:
         if source is None:
             raise InputError("The custom data set needs a study file. Give it as --source=study.toml.")
@@ -30,9 +33,12 @@ class CustomReader(Reader):
         return self._study.files(subject)
 
     def settings(self) -> str:
-        """The files' names, which say whose a recording is and which events file goes with it."""
+        """What the files' names say: whose a recording is, what it shows, and which are its events."""
         names = {subject: [path.name for path in self.files(subject)] for subject in self.all_subjects()}
-        return repr((self._study.subject_names, names))
+        events = [
+            event_in_path(self._study.study, p) for paths in self._study.recordings.values() for p in paths
+        ]
+        return repr((self._study.subject_names, names)) + (repr(events) if any(events) else "")
 
     def read(self, subject: int) -> Trials:
         trials, self._notes[subject] = self._study.read(subject)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import scipy.signal
 
-from ssvep_jax.recordings.notes import WARNING
+from ssvep_jax.recordings.names import WARNING
 from ssvep_jax.recordings.recording import Recording
 from ssvep_jax.recordings.study import Study
 

@@ -1,13 +1,16 @@
 """Cuts one recording into trials."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
-from ssvep_jax.data.trials import Description, to_samples
+from ssvep_jax.data.trials import to_samples
+from ssvep_jax.recordings.clock import NEAR
 from ssvep_jax.recordings.events import choose_events
 from ssvep_jax.recordings.limits import check_values
-from ssvep_jax.recordings.recording import Recording
+from ssvep_jax.recordings.recording import Events, Recording
 from ssvep_jax.recordings.study import UNKNOWN, Study
 from ssvep_jax.recordings.timeline import REST_LEFT_OUT, UNKNOWN_LEFT_OUT, Mark, Timeline
 from ssvep_jax.signal import resample
@@ -15,19 +18,32 @@ from ssvep_jax.signal import resample
 LEAD = 0.5  # seconds kept before the onset
 _TAIL = 0.5  # seconds kept after the flicker, unless the latency needs more
 _LARGEST = np.float64(1e20)  # beyond it lie only infinity and the values that stand in for a missing sample
+_MOST_BRIDGED = 0.25  # of a trial's flicker
+_SINC_REACH = 8  # samples on either side from which one between them is computed
+_CHUNK_VALUES = 2**21  # of the trials that are in float64 at once
+
+
+class Span(NamedTuple):
+    """Where a trial is, in samples."""
+
+    segment: int
+    onset: int
+    first: int  # of the unbroken stretch about the onset
+    last: int
 
 
 @dataclasses.dataclass(frozen=True)
 class Cut:
-    """The trials of one recording, and what became of its other events."""
+    """Where the trials of one recording are, and what became of its other events."""
 
-    eeg: np.ndarray  # float64 [trial, channel, time], at the recording's rate and in its unit
+    spans: list[Span]  # [trial]
     label: np.ndarray  # [trial]
     block: np.ndarray  # [trial], within the recording
-    source: str  # where the events were
+    events: Events
     timeline: Timeline
     unlisted: list[str]  # the code of each event that the study does not list
     overlapping: int  # trials that start well before the one before has ended
+    bridged: int  # trials in whose flicker lost samples were filled in
 
 
 def trial_length(study: Study, rate: float) -> int:
@@ -36,68 +52,138 @@ def trial_length(study: Study, rate: float) -> int:
     return sum(to_samples(part, rate) for part in seconds)
 
 
-def cut_trials(study: Study, recording: Recording, *, keep_unknown: bool = True) -> Cut:
-    events, rate = choose_events(study, recording), recording.rate
+def find_trials(study: Study, recording: Recording, *, keep_unknown: bool = True) -> Cut:
+    events, rate = choose_events(study, recording), recording.true_rate
     codes = {marker: study.codebook.code_of(marker) for marker in set(events.code)}
-    labels = {
-        marker: study.label_by_code[code] for marker, code in codes.items() if code in study.label_by_code
-    }
+    labels = {text: study.label_by_code[code] for text, code in codes.items() if code in study.label_by_code}
     wanted = [(i, labels[marker]) for i, marker in enumerate(events.code) if marker in labels]
-    _, channels, samples = recording.signal.shape
-    flicker, span = to_samples(study.duration, rate), np.arange(trial_length(study, rate))
-    check_values(recording.path, len(wanted) * channels * len(span), "Check `duration` and the trigger.")
+    segments, channels, samples = recording.signal.shape
+    values = len(wanted) * channels * trial_length(study, rate)
+    check_values(recording.path, values, "Check `duration` and the trigger.")
 
-    usable = (recording.signal.min(axis=1) > -_LARGEST) & (recording.signal.max(axis=1) < _LARGEST)
-    holes = [np.flatnonzero(~row) for row in usable]
-    gaps = np.sort(np.asarray(recording.gaps, int))
-    kept: dict[tuple[int, int], tuple[int, np.ndarray]] = {}  # by segment and onset
+    flaws = _Flaws(study, recording)
+    kept: dict[Span, int] = {}
     marks = []
     for i, label in wanted:
-        segment = 0 if events.segment is None else int(events.segment[i])
-        onset = to_samples(np.clip(events.sample[i], -1e15, 1e15) / rate + study.delay, rate)
-        first, last = _unbroken_run(onset, samples, holes[segment], gaps)
-        dropped = ""
+        segment, event = 0 if events.segment is None else int(events.segment[i]), events.sample[i]
+        span = flaws.span(segment, to_samples(np.clip(event, -1e15, 1e15) / rate + study.delay, rate))
         if label is None:
             dropped = REST_LEFT_OUT
         elif label == UNKNOWN and not keep_unknown:
             dropped = UNKNOWN_LEFT_OUT
         elif i in events.without_onset:
             dropped = f"no onset event ({study.onset}) followed"
-        elif onset < 0 or onset + flicker > samples:
-            edge = "start" if onset < 0 else "end"
-            dropped = f"cut off by the {edge} of the {'epoch' if recording.epoched else 'file'}"
-        elif onset + flicker > last + 1:
-            dropped = "samples missing or marked bad"
-        elif (segment, onset) in kept:
+        elif span in kept:
             dropped = "a second event at the same sample"
-        else:
-            # Margins that the file lacks repeat its edge value, which adds no step for filters to ring on.
-            index = np.clip(onset - to_samples(LEAD, rate) + span, first, last)
-            kept[segment, onset] = (label, recording.signal[segment][:, index])
-        marks.append(Mark((segment * samples + onset) / rate, events.code[i], label, dropped))
+        elif not (dropped := flaws.of(span, event)):
+            kept[span] = label
+        marks.append(Mark(flaws.seconds(span), events.code[i], label, dropped))
 
-    segments, onsets = np.array(list(kept), int).reshape(-1, 2).T
+    own, onsets = np.array([span[:2] for span in kept], int).reshape(-1, 2).T
     return Cut(
-        eeg=np.array([eeg for _, eeg in kept.values()], np.float64).reshape(-1, channels, len(span)),
-        label=np.array([label for label, _ in kept.values()], int),
-        block=np.zeros_like(segments) if recording.block is None else recording.block[segments],
-        source=events.source,
-        timeline=Timeline(recording.path, len(recording.signal) * samples / rate, tuple(marks)),
+        spans=list(kept),
+        label=np.array(list(kept.values()), int),
+        block=np.zeros_like(own) if recording.block is None else recording.block[own],
+        events=events,
+        timeline=Timeline(recording.path, flaws.seconds(flaws.span(segments - 1, samples)), tuple(marks)),
         unlisted=[marker for marker in events.code if marker not in labels],
-        overlapping=int(((np.diff(segments) == 0) & (np.diff(onsets) < 0.95 * flicker)).sum()),
+        overlapping=int(((np.diff(own) == 0) & (np.diff(onsets) < 0.95 * flaws.flicker)).sum()),
+        bridged=sum(flaws.bridged(span) > 0 for span in kept),
     )
 
 
-def _unbroken_run(sample: int, samples: int, holes: np.ndarray, gaps: np.ndarray) -> tuple[int, int]:
-    """The first and last sample of the stretch about `sample` that has no hole and crosses no gap."""
-    hole, gap = np.searchsorted(holes, sample), np.searchsorted(gaps, sample, side="right")
-    first = max([0, *holes[max(hole - 1, 0) : hole] + 1, *gaps[max(gap - 1, 0) : gap]])
-    end = min([samples, *holes[hole : hole + 1], *gaps[gap : gap + 1]])
-    return int(first), int(end) - 1
+class _Flaws:
+    """A recording's holes, gaps and bridges, and what they do to a trial."""
+
+    def __init__(self, study: Study, recording: Recording) -> None:
+        self._recording, self._samples = recording, recording.signal.shape[-1]
+        self.flicker = to_samples(study.duration, recording.true_rate)
+        # An epoch may begin after the flicker, as long as it has all that a window takes.
+        self._earliest = -to_samples(study.latency, recording.true_rate) if recording.epoched else 0
+        usable = (recording.signal.min(axis=1) > -_LARGEST) & (recording.signal.max(axis=1) < _LARGEST)
+        self._holes = [np.flatnonzero(~row) for row in usable]
+        self._gaps = np.sort(np.asarray(recording.gaps, int))
+        self._bridged = np.zeros(0, int) if recording.clock is None else recording.clock.bridged
+
+    def span(self, segment: int, onset: int) -> Span:
+        holes, gaps, start = self._holes[segment], self._gaps, max(onset, 0)
+        hole, gap = np.searchsorted(holes, start), np.searchsorted(gaps, start, side="right")
+        first = max([0, *holes[max(hole - 1, 0) : hole] + 1, *gaps[max(gap - 1, 0) : gap]])
+        end = min([self._samples, *holes[hole : hole + 1], *gaps[gap : gap + 1]])
+        return Span(segment, onset, int(first), int(end) - 1)
+
+    def bridged(self, span: Span) -> int:
+        return int(np.ptp(np.searchsorted(self._bridged, [span.onset, span.onset + self.flicker])))
+
+    def of(self, span: Span, event: float) -> str:
+        """Why the trial that an event at this sample announced cannot be used; "" if it can."""
+        end, epoched = span.onset + self.flicker, self._recording.epoched
+        if span.onset < self._earliest and epoched:
+            return "cut off by the start of the epoch; if epochs begin late, raise `latency` to match"
+        if span.onset < self._earliest or end > self._samples:
+            edge = "start" if span.onset < self._earliest else "end"
+            return f"cut off by the {edge} of the {'epoch' if epoched else 'file'}"
+        # Across a gap, `delay` seconds are not that many samples.
+        astray = np.ptp(np.searchsorted(self._gaps, [event + 0.5, span.onset], side="right")) > 0
+        if end > span.last + 1 or astray or self.bridged(span) > _MOST_BRIDGED * self.flicker:
+            return "samples missing or marked bad"
+        return ""
+
+    def seconds(self, span: Span) -> float:
+        """From the file's start to the onset, with the pauses whose length is known."""
+        clock, rate = self._recording.clock, self._recording.true_rate
+        if clock is None or (np.diff(clock.times[np.c_[clock.gaps - 1, clock.gaps]]) < 0).any():
+            return (span.segment * self._samples + span.onset) / rate
+        inside = min(max(span.onset, 0), self._samples - 1)
+        return float(clock.times[inside] - clock.times[0]) + (span.onset - inside) / rate
 
 
-def to_rate(study: Study, eeg: np.ndarray, rate: float, description: Description) -> np.ndarray:
-    """Resamples trials. Doing so after the cut keeps each onset where the recording had it."""
-    resampled = resample(eeg, rate, description.rate) if len(eeg) else eeg
-    index = np.minimum(np.arange(trial_length(study, description.rate)), resampled.shape[-1] - 1)
-    return resampled[..., index]
+def cut_trials(
+    study: Study,
+    recording: Recording,
+    spans: list[Span],
+    rate: float,
+    scale: float = 1.0,
+    dtype: type = np.float64,
+) -> np.ndarray:
+    """`[trial, channel, time]` at `rate`, times `scale`. Resampling after the cut leaves onsets in place."""
+    even = rate if abs(rate / recording.rate - 1) <= NEAR else recording.rate
+    offsets, retiming = _retiming(study, recording.true_rate, even)
+    channels, length = recording.signal.shape[1], trial_length(study, rate)
+    eeg = np.empty((len(spans), channels, length), dtype)
+    step = _CHUNK_VALUES // (channels * len(offsets)) + 1
+    for start in range(0, len(spans), step):
+        # Margins that the file lacks repeat its edge value, which adds no step for filters to ring on.
+        some = np.array(
+            [
+                recording.signal[s.segment][:, np.clip(s.onset + offsets, s.first, s.last)]
+                for s in spans[start : start + step]
+            ],
+            np.float64,
+        )
+        some *= scale
+        if retiming is not None:
+            some = (some.reshape(-1, len(offsets)) @ retiming).reshape(len(some), channels, -1)
+        if rate != even:
+            some = resample(some, even, rate)
+            some = some[..., np.minimum(np.arange(length), some.shape[-1] - 1)]
+        eeg[start : start + step] = some
+    return eeg
+
+
+def _retiming(study: Study, true: float, even: float) -> tuple[np.ndarray, scipy.sparse.csc_array | None]:
+    """The samples about an onset that make a trial, and a matrix that takes them to a nearby, `even` rate.
+
+    A polyphase filter for so close a ratio would be huge. Each new sample is a windowed sinc of old ones.
+    """
+    offsets = np.arange(trial_length(study, even)) - to_samples(LEAD, even)
+    if true == even:
+        return offsets, None
+    wanted = offsets[:, None] * true / even
+    taps = np.floor(wanted).astype(int) + np.arange(1 - _SINC_REACH, _SINC_REACH + 1)
+    kaiser = np.i0(7 * np.sqrt(1 - np.square((taps - wanted) / _SINC_REACH)))
+    weights = np.sinc(taps - wanted) * kaiser
+    weights /= weights.sum(axis=1, keepdims=True)  # or an offset would become a ripple
+    columns = np.arange(len(offsets) + 1) * taps.shape[1]
+    matrix = scipy.sparse.csc_array((weights.ravel(), taps.ravel() - taps.min(), columns))
+    return np.arange(taps.min(), taps.max() + 1), matrix

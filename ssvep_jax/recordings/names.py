@@ -3,6 +3,8 @@
 import re
 import unicodedata
 
+WARNING = "Warning: "  # how a note starts that the user must not miss
+
 _INTEGER = re.compile(r"(?:stimulus/)?s(\d+)|\+?(-?\d+)(?:[.,]0*)?")  # "Stimulus/S  1" is BrainVision's 1
 _UNIT = re.compile(r"[(\[][^()\[\]]*[)\]]\s*$")
 _PUNCTUATION = re.compile(r"[\W_]+")

@@ -2,18 +2,14 @@
 
 import collections
 from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
-
-import numpy as np
 
 from ssvep_jax.data.trials import Description
+from ssvep_jax.recordings.clock import NEAR
 from ssvep_jax.recordings.cutting import Cut
 from ssvep_jax.recordings.events import tally
-from ssvep_jax.recordings.names import fold, listing
+from ssvep_jax.recordings.names import WARNING, fold, listing
 from ssvep_jax.recordings.recording import Recording
 from ssvep_jax.recordings.timeline import REST_LEFT_OUT, UNKNOWN_LEFT_OUT
-
-WARNING = "Warning: "
 
 
 def count(number: int, noun: str) -> str:
@@ -22,13 +18,15 @@ def count(number: int, noun: str) -> str:
 
 def on_events(cuts: Sequence[Cut]) -> Iterator[str]:
     """Where the events were, and what became of those that gave no trial."""
-    yield "events from " + listing(list(dict.fromkeys(cut.source for cut in cuts)), 2)
+    yield "events from " + listing(list(dict.fromkeys(cut.events.source for cut in cuts)), 2)
     reasons = collections.Counter(mark.dropped for cut in cuts for mark in cut.timeline.marks if mark.dropped)
     for kind in (REST_LEFT_OUT, UNKNOWN_LEFT_OUT):
         if number := reasons.pop(kind, 0):
             yield f"{count(number, f'{kind} event')} left out"
     for reason, number in reasons.items():
         yield f"{count(number, 'trial')} dropped ({reason})"
+    if bridged := sum(cut.bridged for cut in cuts):
+        yield f"a few lost samples filled in within {count(bridged, 'trial')}"
     if unlisted := [code for cut in cuts for code in cut.unlisted]:
         yield f"unlisted events ignored: {tally(unlisted)}"
 
@@ -37,26 +35,33 @@ def on_recording(recording: Recording, description: Description, unused: Sequenc
     known = {fold(name) for name in (*description.channels, *unused)}
     if extra := [name for name in recording.channels if fold(name) not in known]:
         yield f"left out {listing(extra)}, which the study's first file lacks."
-    if recording.rate != description.rate:
-        yield f"resampled from {recording.rate:g} to {description.rate:g} Hz."
-    if recording.clock and abs(recording.clock.rate / recording.rate - 1) > 0.01:
+    clock, stated = recording.clock, recording.stated_rate
+    if recording.true_rate != description.rate:
+        evidence = ", as its time stamps give it," * (recording.true_rate != recording.rate)
+        yield f"resampled from {round(recording.true_rate, 2):g}{evidence} to {description.rate:g} Hz."
+    taken = f"but the rate is taken as {recording.rate:g} Hz."
+    if clock and abs(clock.measured / clock.rate - 1) > 0.01:
+        yield f"{WARNING}the time stamps give {clock.measured:.0f} samples a second, {taken} Check `rate`."
+    elif stated and abs(stated / recording.rate - 1) > NEAR:
+        yield f"{WARNING}the file states {stated:g} Hz, {taken} Check `rate` and the time stamps."
+
+
+def on_trials(cut: Cut, sensors: Sequence[str]) -> Iterator[str]:
+    if cut.events.remark:
+        yield cut.events.remark
+    if cut.overlapping:
+        yield f"{WARNING}trials start before the one before has ended. Check `duration` and [events]."
+    if sensors:
         yield (
-            f"{WARNING}the time stamps give {recording.clock.rate:.0f} samples a second, "
-            f"but the rate is taken as {recording.rate:g} Hz. Check `rate`."
+            f"{WARNING}{listing(list(sensors))} may be a light sensor, being far more like the flicker than "
+            "the other channels are. If it is one, every score is false: leave it out with `channels`."
         )
 
 
-def on_trials(cut: Cut, description: Description) -> Iterator[str]:
-    if cut.overlapping:
-        yield f"{WARNING}trials start before the one before has ended. Check `duration` and [events]."
-    if len(cut.eeg) and (flat := np.ptp(cut.eeg, axis=-1).max(axis=0) == 0).any():
-        yield f"{WARNING}no signal in {listing(np.array(description.channels)[flat].tolist())}."
-
-
-def by_file(who: str, remarks: Mapping[Path, Sequence[str]]) -> Iterator[str]:
+def by_file(who: str, remarks: Mapping[str, Sequence[str]]) -> Iterator[str]:
     """Each remark once, with the files that it is about."""
     for remark in dict.fromkeys(remark for some in remarks.values() for remark in some):
-        names = [path.name for path, some in remarks.items() if remark in some]
+        names = [name for name, some in remarks.items() if remark in some]
         where = "all files" if len(names) == len(remarks) > 1 else listing(names, 4)
         prefix = WARNING if remark.startswith(WARNING) else ""
         yield f"{prefix}{who}, {where}: {remark.removeprefix(WARNING)}"

@@ -56,6 +56,7 @@ class Study:
     axes: tuple[str, ...] = ()
     names: tuple[str, ...] = ()
     labels: str | None = None
+    event_patterns: tuple[str, ...] = ()  # the patterns of `files` that have {event}; `with_files` keeps them
 
     def with_files(self, paths: Iterable[str | os.PathLike[str]]) -> Self:
         """The same study over other recordings, which are taken to be of one subject."""
@@ -138,7 +139,7 @@ def _fields(content: dict[str, Any]) -> dict[str, Any]:
             raise InputError(f"`{key}` is missing. Add a line such as {example} above [events].")
     if not fields.get("events"):
         raise InputError("No events are listed. Add [events], and under it lines such as 1 = 13 (code = Hz).")
-    return fields
+    return fields | {"event_patterns": tuple(one for one in fields["files"] if "{event}" in one)}
 
 
 def _check(study: Study) -> Study:

@@ -4,7 +4,9 @@ import collections
 import csv
 import dataclasses
 import io
+import itertools
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +15,10 @@ import pandas as pd
 from ssvep_jax.errors import InputError
 from ssvep_jax.recordings.limits import MAX_CHANNELS
 from ssvep_jax.recordings.names import fold, tidy, without_unit
-from ssvep_jax.recordings.text import read_text
+from ssvep_jax.recordings.text import read_pieces
 
 _HEAD_LINES = 1000  # the header and the separator are looked for in these
+_HEAD_CHARACTERS = 2**24
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # a comma beside one of the first three is a decimal comma
 _COMMENT = re.compile(r'^[ \t"]*(?:#(?!N/A|[A-Z/0]+[!?])|%|//)', re.M)  # #N/A and #DIV/0! are cells
 _COMMENT_LINE = re.compile(_COMMENT.pattern + ".*", re.M)
@@ -30,6 +33,8 @@ class Table:
     names: tuple[str, ...]  # "1", "2", ... where there is no header
     has_header: bool
     cells: pd.DataFrame  # columns by position, rows by their line in the file
+    titled: int  # columns; any others lie beyond the header
+    preamble: str  # the lines above the data
 
     def is_numeric(self, column: int) -> bool:
         """Whether the column is meant to hold numbers, even if many of them are spoilt."""
@@ -59,48 +64,112 @@ class Table:
 
     def texts(self, column: int) -> np.ndarray:
         """str [row], with "" for an empty cell."""
-        return self.cells[column].astype(object).fillna("").astype(str).str.strip().to_numpy(object)
+        which, distinct = pd.factorize(self.cells[column])  # so that equal cells share one string
+        return np.array([*(str(cell).strip() for cell in distinct), ""], object)[which]
+
+    def too_many_cells(self) -> InputError:
+        line = self.cells.iloc[:, self.titled :].notna().any(axis=1).idxmax()
+        return InputError(
+            f"{self.path}, line {line} has more cells than the header's {self.titled}. "
+            "Give every column a title, and use decimal commas only between semicolons or tabs."
+        )
 
 
-def read_table(path: Path) -> Table:
-    text = read_text(path)
+def read_table(path: Path, *, allow_untitled: bool = False, first_row_is_header: bool = False) -> Table:
+    """Cells beyond the header's are refused, unless `allow_untitled` leaves them to the caller to judge."""
+    pieces, text = read_pieces(path), ""
+    while text.count("\n") < _HEAD_LINES and len(text) < _HEAD_CHARACTERS and (piece := next(pieces, "")):
+        text += piece
     head = [line[:100_000] for line in text.split("\n", _HEAD_LINES)[:_HEAD_LINES]]
-    separator = _separator(head)
+    separator = "\t" if first_row_is_header and "\t" in head[0] else _separator(head)
     rows = [_split(line, separator) for line in head]
     body = {i: row for i, row in enumerate(rows) if any(row) and not _COMMENT.match(head[i])}
     if any(len(row) > MAX_CHANNELS for row in body.values()):
         raise InputError(f"{path} has over {MAX_CHANNELS} columns. Save it with a row for each sample.")
-    first = _first_clean_row(body)
-    if first is None:
+    clean = _first_clean_row(body)
+    if clean is None:
         raise InputError(f"{path} has no rows of data. Check that it is the file you meant.")
-    header, first = _header(rows, body, first)
-    width = max(len(header), *(len(row) for i, row in body.items() if i >= first))
-    try:
-        cells = pd.read_csv(
-            io.BytesIO(("\n" * first + _COMMENT_LINE.sub("", text.split("\n", first)[-1])).encode()),
-            sep=r"\s+" if separator == " " else separator,
-            names=range(width),
-            index_col=False,
-            skiprows=first,
-            skip_blank_lines=False,  # so that a row's index gives its line
-            skipinitialspace=True,
-            keep_default_na=False,
-            na_values=_MISSING,
-            low_memory=False,
-        )
-    except pd.errors.ParserError as error:
-        raise InputError(
-            f"Cannot read {path} ({tidy(str(error))}). Give all rows the same columns."
-        ) from None
-    cells.index += first + 1
-    cells = cells.dropna(how="all")
-    if header and (beyond := cells.iloc[:, len(header) :].notna().any(axis=1)).any():
-        raise InputError(
-            f"{path}, line {beyond.idxmax()} has more cells than the header's {len(header)}. "
-            "Give every column a title, and use decimal commas only between semicolons or tabs."
-        )
-    names = [without_unit(title) for title in header] or [str(i + 1) for i in range(width)]
-    return Table(path, tuple(name or f"Unnamed {i + 1}" for i, name in enumerate(names)), bool(header), cells)
+    header, first = (body[min(body)], min(body) + 1) if first_row_is_header else _header(rows, body, clean)
+    if labels := _listed_labels("\n".join(head[:clean]), _filled_width(body[clean])):
+        header, first = labels, clean
+
+    width = max(len(header), *(len(row) for i, row in body.items() if i >= first), 1)
+    cells = _read_cells(path, itertools.chain([text.split("\n", first)[-1]], pieces), separator, width, first)
+    titled = len(header) or width
+    while len(cells.columns) > titled and cells[cells.columns[-1]].isna().all():
+        del cells[cells.columns[-1]]
+    titles = [without_unit(title) for title in header] or [str(i + 1) for i in range(len(cells.columns))]
+    titles += [""] * (len(cells.columns) - len(titles))
+    names = tuple(title or f"Unnamed {i + 1}" for i, title in enumerate(titles))
+    table = Table(path, names, bool(header), cells, len(header) or len(names), "\n".join(head[:first]))
+    if len(names) > table.titled and not allow_untitled:
+        raise table.too_many_cells()
+    return table
+
+
+def _read_cells(path: Path, pieces: Iterator[str], separator: str, width: int, line: int) -> pd.DataFrame:
+    """The rows that have a cell, by their line. `line` lines came before the first piece."""
+    columns: dict[int, list[pd.Series]] = collections.defaultdict(list)
+    lines = [np.zeros(0, int)]
+    for piece in pieces:
+        if piece.count('"') % 2:  # it ends within a quoted cell
+            piece += next(pieces, "")
+        if "#" in piece or "%" in piece or "//" in piece:
+            piece = _COMMENT_LINE.sub("", piece)
+        cells = _parse(path, piece, separator, width, line)
+        cells.index, line = cells.index + line, line + len(cells) - 1
+        cells, width = cells.dropna(how="all"), len(cells.columns)
+        lines.append(cells.index.to_numpy())
+        for column in range(width):
+            if column not in columns:  # empty so far
+                columns[column].append(pd.Series(np.full(sum(map(len, lines[:-1])), np.nan)))
+            columns[column].append(cells[column].reset_index(drop=True).copy())
+    joined = pd.DataFrame({column: _join(columns.pop(column)) for column in range(width)}, copy=False)
+    joined.index = pd.Index(np.concatenate(lines))
+    return joined
+
+
+def _parse(path: Path, piece: str, separator: str, width: int, line: int) -> pd.DataFrame:
+    """The piece's rows from index 1, in as many columns as they need."""
+    while True:
+        try:
+            # pandas would cut a long first row short without a word, so an empty one goes first.
+            return pd.read_csv(
+                io.BytesIO(f"\n{piece}".encode()),
+                sep=r"\s+" if separator == " " else separator,
+                names=range(width),
+                index_col=False,
+                skip_blank_lines=False,  # so that a row's index gives its line
+                skipinitialspace=True,
+                keep_default_na=False,
+                na_values=_MISSING,
+                low_memory=False,
+            )
+        except pd.errors.ParserError as error:
+            longer = re.search(r"fields in line \d+, saw (\d+)", str(error))
+            if not longer or not width < int(longer[1]) <= MAX_CHANNELS:
+                reason = re.sub(r"(?:line|row) (\d+)", lambda n: f"line {int(n[1]) + line}", tidy(str(error)))
+                raise InputError(f"Cannot read {path} ({reason}). Give all rows the same columns.") from None
+            width = int(longer[1])
+
+
+def _join(parts: list[pd.Series]) -> pd.Series:
+    """One column from its pieces, as text if any piece is."""
+    parts = [part for part in parts if len(part)] or parts
+    if not all(map(pd.api.types.is_numeric_dtype, parts)):
+        parts = [
+            part.map(lambda n: repr(n).removesuffix(".0"), na_action="ignore").astype("str")
+            if pd.api.types.is_numeric_dtype(part)
+            else part.astype("str")
+            for part in parts
+        ]
+    return pd.concat(parts, ignore_index=True)
+
+
+def _listed_labels(preamble: str, width: int) -> list[str]:
+    """Titles that stand in a line of keys and values, as in Emotiv's "labels:COUNTER AF3 F7, chan:3"."""
+    found = re.search(r"\blabels:([^,;\n]*)", preamble)
+    return found[1].split() if found and len(found[1].split()) >= width > 1 else []
 
 
 def _is_number(cell: str) -> bool:

@@ -6,16 +6,19 @@ from pathlib import Path
 
 import numpy as np
 
-from ssvep_jax.data.trials import REST, Description, Trials, to_samples
+from ssvep_jax.data.trials import Description, Trials
 from ssvep_jax.errors import InputError, unknown
 from ssvep_jax.recordings import amplitude, notes
 from ssvep_jax.recordings.blocks import blocks_in_time_order, serve_as_blocks
+from ssvep_jax.recordings.checks.copies import fingerprints
 from ssvep_jax.recordings.checks.labels import check_labels
-from ssvep_jax.recordings.cutting import LEAD, Cut, cut_trials, to_rate
+from ssvep_jax.recordings.checks.quality import can_judge, check_subjects, check_trials
+from ssvep_jax.recordings.cutting import Cut, cut_trials, find_trials
 from ssvep_jax.recordings.formats import read_recording
 from ssvep_jax.recordings.locate import files_of, find_recordings
-from ssvep_jax.recordings.names import fold, listing, tidy
-from ssvep_jax.recordings.recording import Recording
+from ssvep_jax.recordings.names import WARNING, fold, listing
+from ssvep_jax.recordings.recording import Events, Recording
+from ssvep_jax.recordings.standard import Standard, following_the_screen, set_standard, some_trials
 from ssvep_jax.recordings.study import UNKNOWN, Study
 from ssvep_jax.recordings.timeline import Timeline
 
@@ -26,20 +29,26 @@ def read_trials(study: Study, *, keep_unknown: bool = False) -> tuple[Trials, li
     Trials of an "unknown" event are counted and left out, or with `keep_unknown` kept with the label -1.
     """
     reader = StudyReader(study)
-    parts = [reader.read(subject, keep_unknown=keep_unknown) for subject in reader.recordings]
-    fields = ("eeg", "label", "subject", "block")
-    arrays = {field: np.concatenate([getattr(trials, field) for trials, _ in parts]) for field in fields}
-    told = dict.fromkeys(note for _, some in parts for note in some)
-    return Trials(**arrays, description=reader.description), list(told)
+    arrays: dict[str, list[np.ndarray]] = {field: [] for field in ("eeg", "label", "subject", "block")}
+    told, prints, files = [], {}, {}
+    for subject in reader.recordings:
+        trials, some = reader.read(subject, keep_unknown=keep_unknown)
+        told += some
+        for field, parts in arrays.items():
+            parts.append(getattr(trials, field))
+        if len(reader.recordings) > 1 and can_judge(trials):
+            name = reader.description.subject_name(subject)
+            prints[name], files[name] = fingerprints(trials), [file for file, _ in reader.timeline(subject)]
+    told += check_subjects(prints, files)
+    joined = {field: _joined(parts) for field, parts in arrays.items()}
+    return Trials(**joined, description=reader.description), list(dict.fromkeys(told))
 
 
-@dataclasses.dataclass(frozen=True)
-class _Standard:
-    """What the study's first file sets for all the others."""
-
-    description: Description
-    unused: tuple[str, ...]
-    amplitude: float  # in microvolts, by its format's account
+def _joined(parts: list[np.ndarray]) -> np.ndarray:
+    """The parts end to end. It empties the list, so that the trials are not in memory twice for long."""
+    whole = parts[0] if len(parts) == 1 else np.concatenate(parts)
+    parts.clear()
+    return whole
 
 
 class StudyReader:
@@ -81,10 +90,11 @@ class StudyReader:
         """One subject's trials by file and time, and notes for the user."""
         if subject not in self.recordings:
             raise unknown("subject", str(subject), map(str, self.recordings))
-        cuts, remarks = [], {}
+        cuts, parts, remarks = [], [], {}
         for path in self.recordings[subject]:
-            cut, remarks[path] = self._read_file(path, keep_unknown)
+            cut, eeg, remarks[self._name(path)] = self._read_file(path, keep_unknown)
             cuts.append(cut)
+            parts.append(eeg)
         label = np.concatenate([cut.label for cut in cuts])
         self.timelines[subject] = [cut.timeline for cut in cuts]
         who = f"Subject {self.description.subject_name(subject)}"
@@ -100,77 +110,59 @@ class StudyReader:
         if (label != UNKNOWN).any() and not serve_as_blocks(label, block):
             block = blocks_in_time_order(label)
             summary.append(f"{notes.count(block.max() + 1, 'block')} made in time order")
-        eeg = np.concatenate([cut.eeg for cut in cuts])
+        eeg = _joined(parts)
         trials = Trials(eeg, label, np.full(len(label), subject), block, self.description)
 
-        told = []
-        if unused := self._standard.unused:
-            told.append(f"Not used as channels: {listing(unused)}. `channels` chooses others.")
+        told = list(self._standard.notes)
         found = f"{notes.count(len(trials), 'trial')} from {notes.count(len(cuts), 'file')}"
         told += [f"{who}: {found}; {'; '.join(summary)}.", *notes.by_file(who, remarks)]
+        told += check_trials(trials, [name for name, _ in self.timeline(subject)])
         absent = [codes[0] for k, codes in enumerate(self.study.classes.values()) if k not in label]
         if absent and not keep_unknown:
-            told.append(f"{notes.WARNING}{who} has no trial of the event {listing(absent)}.")
+            told.append(f"{WARNING}{who} has no trial of the event {listing(absent)}.")
         if warning := check_labels(trials, self.study):
-            told.append(f"{notes.WARNING}{who}: {warning}")
+            told.append(f"{WARNING}{who}: {warning}")
         return trials, told
 
-    @functools.cached_property
-    def _standard(self) -> _Standard:
-        study = self.study
-        first = self._read_ahead[self._first_file] = read_recording(study, self._first_file)
-        alive = [
-            name for i, name in enumerate(first.channels) if study.channels or _varies(first.signal[:, i])
-        ]
-        if not alive:
-            raise InputError(f"{first.path} has only flat channels and counters. Check the file.")
-        rate = study.rate or first.rate
-        for target, codes in study.classes.items():
-            if target.frequency >= rate / 2:
-                raise study.error(
-                    f"Event {codes[0]} has {target.frequency:g} Hz, which a rate of {rate:g} Hz cannot hold. "
-                    "Correct the frequency or `rate`."
-                )
-        description = Description(
-            name="custom",
-            rate=rate,
-            channels=tuple(map(tidy, alive)),
-            onset=to_samples(LEAD, rate),
-            latency=study.latency,
-            duration=study.duration,
-            frequencies=tuple(target.frequency for target in study.classes),
-            phases=tuple(target.phase for target in study.classes),
-            keys=tuple(
-                target.key or ("rest" if target.frequency == REST else codes[0])
-                for target, codes in study.classes.items()
-            ),
-            subject_names=self.subject_names,
-        )
-        eeg = cut_trials(study, first.with_channels(alive)).eeg
-        unused = (*first.unused, *(name for name in first.channels if name not in alive))
-        return _Standard(description, unused, amplitude.amplitude(eeg, first.rate) * first.microvolts)
+    def continuous(self, path: Path) -> tuple[Recording, Events]:
+        """One file before the cut, in the study's channels and in microvolts, and its events.
 
-    def _read_file(self, path: Path, keep_unknown: bool) -> tuple[Cut, list[str]]:
-        """The file's trials in the study's channels, rate and microvolts, and remarks on it."""
-        study, description = self.study, self.description
-        recording = self._read_ahead.pop(path, None) or read_recording(study, path)
-        if missing := [c for c in description.channels if fold(c) not in map(fold, recording.channels)]:
+        Its samples come at its `true_rate`.
+        """
+        recording = self._open(path).with_channels(self.description.channels)
+        cut = find_trials(self.study, recording)
+        some = some_trials(self.study, recording, cut)
+        scale, _ = amplitude.to_microvolts(self.study, recording, some, self._standard.amplitude)
+        return dataclasses.replace(recording, signal=recording.signal * scale, microvolts=1.0), cut.events
+
+    @functools.cached_property
+    def _standard(self) -> Standard:
+        first = self._read_ahead[self._first_file] = read_recording(self.study, self._first_file)
+        return set_standard(self.study, first, self.subject_names)
+
+    def _open(self, path: Path) -> Recording:
+        channels = self.description.channels
+        recording = self._read_ahead.pop(path, None) or read_recording(self.study, path)
+        if missing := [c for c in channels if fold(c) not in map(fold, recording.channels)]:
             raise InputError(
                 f"{path} lacks {listing(missing)}, which {self._first_file.name} has. It has "
                 f"{listing(list(recording.channels))}. List the shared ones as `channels` in the study."
             )
-        cut = cut_trials(study, recording.with_channels(description.channels), keep_unknown=keep_unknown)
-        scale, on_scale = amplitude.to_microvolts(study, recording, cut.eeg, self._standard.amplitude)
-        remarks = [
-            *notes.on_recording(recording, description, self._standard.unused),
-            *notes.on_trials(cut, description),
-            *on_scale,
-        ]
-        eeg = to_rate(study, cut.eeg * scale, recording.rate, description)
-        return dataclasses.replace(cut, eeg=eeg.astype(np.float32)), remarks
+        return recording
 
-
-def _varies(signal: np.ndarray) -> bool:
-    """Whether `signal[segment, time]` often falls, as EEG does and counters, stamps and triggers do not."""
-    falls = np.count_nonzero(signal[:, 1:] < signal[:, :-1])
-    return bool(falls > 0.02 * np.isfinite(signal).sum())
+    def _read_file(self, path: Path, keep_unknown: bool) -> tuple[Cut, np.ndarray, list[str]]:
+        """The file's trials, their EEG in the study's channels, rate and microvolts, and remarks on it."""
+        study, standard = self.study, self._standard
+        recording = self._open(path)
+        remarks = list(notes.on_recording(recording, standard.description, standard.unused))
+        recording = recording.with_channels(standard.description.channels)
+        cut = find_trials(study, recording, keep_unknown=keep_unknown)
+        some = some_trials(study, recording, cut)
+        scale, on_scale = amplitude.to_microvolts(study, recording, some, standard.amplitude)
+        sure, likely = following_the_screen(study, recording, some)
+        remarks += [*notes.on_trials(cut, [*sure, *likely]), *on_scale]
+        return (
+            cut,
+            cut_trials(study, recording, cut.spans, standard.description.rate, scale, np.float32),
+            remarks,
+        )

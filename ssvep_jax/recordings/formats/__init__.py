@@ -6,7 +6,7 @@ from pathlib import Path
 from ssvep_jax.errors import InputError
 from ssvep_jax.recordings.formats.arrays import read_arrays
 from ssvep_jax.recordings.formats.delimited import read_csv
-from ssvep_jax.recordings.formats.mne_files import read_with_mne
+from ssvep_jax.recordings.formats.mne_files import MNE_ENDINGS, read_with_mne
 from ssvep_jax.recordings.formats.xdf import read_xdf
 from ssvep_jax.recordings.limits import MAX_RATE, check_bytes
 from ssvep_jax.recordings.names import fold, tidy
@@ -14,7 +14,7 @@ from ssvep_jax.recordings.recording import Recording
 from ssvep_jax.recordings.study import Study
 
 _READERS: dict[tuple[str, ...], Callable[[Study, Path], Recording]] = {
-    (".fif", ".fif.gz", ".edf", ".bdf", ".gdf", ".vhdr", ".set"): read_with_mne,
+    MNE_ENDINGS: read_with_mne,
     (".xdf",): read_xdf,
     (".csv", ".tsv", ".txt"): read_csv,
     (".mat", ".npy", ".npz"): read_arrays,

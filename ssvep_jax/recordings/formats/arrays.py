@@ -7,25 +7,36 @@ from pathlib import Path
 import numpy as np
 
 from ssvep_jax.errors import InputError
-from ssvep_jax.recordings.events import looks_like_trigger, trigger_events
-from ssvep_jax.recordings.formats.array_files import array_sizes, read_array
-from ssvep_jax.recordings.limits import MAX_CHANNELS
-from ssvep_jax.recordings.names import event_code, listing
-from ssvep_jax.recordings.recording import (
-    Events,
-    Recording,
+from ssvep_jax.recordings.clock import fit_clock
+from ssvep_jax.recordings.columns import (
+    find_count,
     given_names,
+    is_untitled,
     others,
     pick_channels,
     pick_triggers,
-    stated_rate,
 )
+from ssvep_jax.recordings.formats.array_files import array_sizes, read_array
+from ssvep_jax.recordings.formats.devices import Layout, untitled_layout
+from ssvep_jax.recordings.formats.structs import read_struct
+from ssvep_jax.recordings.limits import MAX_CHANNELS
+from ssvep_jax.recordings.names import listing, plain
+from ssvep_jax.recordings.recording import (
+    Events,
+    Recording,
+    gather,
+    nominal_rate,
+)
+from ssvep_jax.recordings.stamps import seconds_per_unit
 from ssvep_jax.recordings.study import Study
+from ssvep_jax.recordings.triggers import looks_like_trigger, trigger_events
 
 _ORDER = ("block", "trial", "class", "channel", "time")
 
 
 def read_arrays(study: Study, path: Path) -> Recording:
+    if path.suffix.lower() == ".mat" and (recording := read_struct(study, path)):
+        return recording
     array = read_array(path, study.variable or _largest_variable(path))
     if array.dtype.kind not in "biuf" or not array.size:
         raise InputError(
@@ -40,28 +51,45 @@ def read_arrays(study: Study, path: Path) -> Recording:
         -1, *lengths[3:]
     )
     names = given_names(study, path, [str(i + 1) for i in range(lengths[3])])
-    picks = pick_channels(study, path, names, [True] * len(names))
+    if set(axes) <= {"channel", "time"}:
+        return _continuous(study, path, names, segments[0])
 
-    epoched = bool(set(axes) - {"channel", "time"})
+    picks = pick_channels(study, path, names, [True] * len(names))
     block, _, position = np.unravel_index(np.arange(len(segments)), lengths[:3])
-    if not epoched:
-        events = _triggers(study, path, names, segments[0])
-    else:
-        codes = (
-            _class_codes(study, path, lengths[2])[position]
-            if "class" in axes
-            else _labels(study, path, lengths)
-        )
-        events = [Events("the epochs' labels", np.zeros(len(codes)), list(codes), np.arange(len(codes)))]
+    codes = (
+        _class_codes(study, path, lengths[2])[position] if "class" in axes else _labels(study, path, lengths)
+    )
     return Recording(
         path,
         segments[:, picks],
-        stated_rate(study, path),
+        nominal_rate(path, None, study.rate),
         [names[i] for i in picks],
-        events,
+        [Events("the epochs' labels", np.zeros(len(codes)), list(codes), np.arange(len(codes)))],
         others(names, picks),
-        epoched=epoched,
+        epoched=True,
         block=block if "block" in axes else None,
+    )
+
+
+def _continuous(study: Study, path: Path, names: Sequence[str], rows: np.ndarray) -> Recording:
+    if is_untitled(names):
+        layout = untitled_layout(len(names), rows.__getitem__)
+    else:
+        layout = Layout(range(len(names)), next((i for i, n in enumerate(names) if "time" in plain(n)), None))
+    picks = pick_channels(study, path, names, [i in layout.eeg for i in range(len(names))])
+    stamps = None
+    if layout.stamps is not None and rows.dtype.itemsize == 8 and np.isfinite(rows[layout.stamps]).all():
+        stamps = rows[layout.stamps] * seconds_per_unit(rows[layout.stamps])
+    clock = fit_clock(stamps, find_count(names, rows.__getitem__), study.rate, firm=True)
+    return Recording(
+        path,
+        rows[None, picks] if clock is None else gather(path, rows.__getitem__, picks, clock),
+        nominal_rate(path, clock, study.rate),
+        [names[i] for i in picks],
+        [events.on(clock) for events in _triggers(study, path, names, rows, layout.marker)],
+        others(names, picks),
+        gaps=() if clock is None else clock.gaps.tolist(),
+        clock=clock,
     )
 
 
@@ -89,7 +117,9 @@ def _axes(study: Study, path: Path, shape: tuple[int, ...]) -> tuple[str, ...]:
     return study.axes
 
 
-def _triggers(study: Study, path: Path, names: Sequence[str], rows: np.ndarray) -> list[Events]:
+def _triggers(
+    study: Study, path: Path, names: Sequence[str], rows: np.ndarray, marker: int | None
+) -> list[Events]:
     if study.trigger in array_sizes(path):
         levels = read_array(path, str(study.trigger)).ravel()
         if len(levels) != rows.shape[1]:
@@ -97,14 +127,16 @@ def _triggers(study: Study, path: Path, names: Sequence[str], rows: np.ndarray) 
                 f"{path}: {study.trigger} has {len(levels)} values for {rows.shape[1]} samples. "
                 "A `trigger` needs one for each."
             )
-        return [trigger_events(study, f"variable {study.trigger}", levels)]
-    triggers = pick_triggers(study, path, names, [looks_like_trigger(row) for row in rows])
-    return [trigger_events(study, f"row {names[i]}", rows[i]) for i in triggers]
+        return [trigger_events(study, "variable", str(study.trigger), levels)]
+    triggers = pick_triggers(
+        study, path, names, [i == marker or looks_like_trigger(row) for i, row in enumerate(rows)]
+    )
+    return [trigger_events(study, "row", names[i], rows[i]) for i in triggers]
 
 
 def _class_codes(study: Study, path: Path, count: int) -> np.ndarray:
     """The event code of each position on the class axis."""
-    codes = [event_code(code) for code in study.events]
+    codes = list(study.label_by_code)
     if len(codes) != count:
         raise InputError(
             f"{path} has {count} classes on its class axis, and the study lists {len(codes)} events. "

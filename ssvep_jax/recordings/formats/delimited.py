@@ -1,72 +1,179 @@
 """CSV and TSV files: a row per sample, a column per channel."""
 
+import dataclasses
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from ssvep_jax.errors import InputError
-from ssvep_jax.recordings.clock import Clock, fit_clock, period
-from ssvep_jax.recordings.events import looks_like_trigger, trigger_events
-from ssvep_jax.recordings.names import plain
-from ssvep_jax.recordings.recording import (
-    Recording,
+from ssvep_jax.recordings.clock import Clock, fit_clock
+from ssvep_jax.recordings.columns import (
+    find_count,
     given_names,
+    is_trigger_name,
+    is_untitled,
     others,
     pick_channels,
     pick_triggers,
-    stated_rate,
 )
+from ssvep_jax.recordings.formats.devices import Layout, stated_rate, untitled_layout
+from ssvep_jax.recordings.names import plain
+from ssvep_jax.recordings.recording import Events, Recording, gather, nominal_rate
+from ssvep_jax.recordings.stamps import seconds_per_unit
 from ssvep_jax.recordings.study import Study
 from ssvep_jax.recordings.table import Table, read_table
-
-_SLOWEST_RATE = 30.0  # so 30 Hz to 30 kHz tells stamps in seconds, milliseconds and microseconds apart
+from ssvep_jax.recordings.triggers import looks_like_trigger, trigger_events
 
 
 def read_csv(study: Study, path: Path) -> Recording:
-    table = read_table(path)
-    names = given_names(study, path, table.names)
+    table = read_table(path, allow_untitled=True)
+    untitled = _untitled_markers(study, table)
+    titled = len(table.names) - len(untitled)
+    whole = len(study.names) == len(table.names)
+    names = [*given_names(study, path, table.names[: None if whole else titled])]
+    names += table.names[len(names) :]
     numeric = [table.is_numeric(column) for column in range(len(names))]
-    picks = pick_channels(study, path, names, numeric)
-    events = []
-    unnamed = not (table.has_header or study.names)
-    is_trigger = [
-        unnamed and (not numeric[i] or looks_like_trigger(table.numbers(i))) for i in range(len(names))
-    ]
-    for i in pick_triggers(study, path, names, is_trigger):
-        plain_numbers = pd.api.types.is_numeric_dtype(table.cells[i])
-        levels = table.numbers(i) if plain_numbers else table.texts(i)
-        events.append(trigger_events(study, f"column {names[i]}", levels))
+    layout, nameless = Layout(range(titled)), is_untitled(names)
+    if nameless:
+        layout = untitled_layout(len(names), lambda i: _plain_numbers(table, i), table.preamble)
+    picks = pick_channels(study, path, names, [numeric[i] and i in layout.eeg for i in range(len(names))])
+
     timing = [i for i, name in enumerate(names) if "time" in plain(name) or plain(name) in ("t", "seconds")]
-    clock = next(filter(None, (_clock(study, table, column) for column in timing)), None)
+    timing += [] if layout.stamps is None else [layout.stamps]
+    is_trigger = [
+        i in (*untitled, layout.marker)
+        or (i not in timing and not numeric[i] and _is_sparse_text(table, i))
+        or (nameless and numeric[i] and looks_like_trigger(table.numbers(i)))
+        for i in range(len(names))
+    ]
+    triggers = pick_triggers(study, path, names, is_trigger)
+    aside = _rows_aside(table, picks, triggers)
+    rows = np.flatnonzero(~aside) if aside.any() else slice(None)
+
+    stated = stated_rate("\n".join([table.preamble, *table.names]))
+    clock, stamps = _clock(study, table, names, timing, aside, study.rate or stated)
+    events = [_events(study, table, i, names[i], aside, clock, stamps) for i in triggers]
     return Recording(
         path,
-        np.stack([table.numbers(i) for i in picks])[None],
-        stated_rate(study, path) if study.rate or clock is None else float(round(clock.rate)),
+        gather(path, lambda column: table.numbers(column)[rows], picks, clock),
+        nominal_rate(path, clock, study.rate or stated),
         [names[i] for i in picks],
         events,
         others(names, picks),
         gaps=() if clock is None else clock.gaps.tolist(),
         clock=clock,
+        stated_rate=stated,
     )
 
 
-def _clock(study: Study, table: Table, column: int) -> Clock | None:
+def _plain_numbers(table: Table, column: int) -> np.ndarray | None:
+    try:
+        return table.numbers(column) if table.is_numeric(column) else None
+    except InputError:
+        return None
+
+
+def _levels(table: Table, column: int) -> np.ndarray:
+    return (
+        table.numbers(column) if pd.api.types.is_numeric_dtype(table.cells[column]) else table.texts(column)
+    )
+
+
+def _is_sparse_text(table: Table, column: int) -> bool:
+    """Whether a column of text is filled, but has few different texts for its length, as markers do."""
+    return 0 < table.cells[column].nunique() < len(table.cells) / 10
+
+
+def _untitled_markers(study: Study, table: Table) -> range:
+    """The columns beyond the header's. They must be markers, or else a stray separator has shifted cells."""
+    columns = range(table.titled, len(table.names))
+    if columns:
+        has_markers = any(map(is_trigger_name, table.names[: table.titled]))
+        cells = [table.cells[column].dropna() for column in columns]
+        codes = {str(code) for some in cells for code in some.unique()[:5000]}
+        seldom = all(10 * (some != some.shift()).sum() < len(table.cells) for some in cells)
+        listed = any(study.label_of(code) is not None or study.is_onset(code) for code in codes)
+        if has_markers or not seldom or not (listed or codes <= {"0", "0.0"}):
+            raise table.too_many_cells()
+    return columns
+
+
+def _rows_aside(table: Table, picks: Sequence[int], triggers: Sequence[int]) -> np.ndarray:
+    """Which rows are no samples, but markers or another sensor's. Other empty rows are lost samples."""
+    empty = np.ones(len(table.cells), bool)
+    for column in picks:
+        empty &= table.cells[column].isna().to_numpy()
+    aside = np.zeros_like(empty)
+    for column, cells in table.cells.items() if empty.any() and not empty.all() else ():
+        filled = cells.notna().to_numpy()
+        if column in triggers:
+            aside |= (
+                empty & filled & ~cells.isin([0, "0"]).to_numpy() & (cells != cells.shift()).to_numpy(bool)
+            )
+        elif filled[~empty].mean() < 0.01:
+            aside |= empty & filled
+    return aside
+
+
+def _clock(
+    study: Study, table: Table, names: Sequence[str], timing: list[int], aside: np.ndarray, rate: float | None
+) -> tuple[Clock | None, np.ndarray | None]:
+    """The clock of the rows that are samples, and the stamp of every row if they gave it."""
+
+    def counter(column: int) -> np.ndarray | None:
+        values = _plain_numbers(table, column)
+        if values is None or not aside.any():
+            return values
+        return None if (np.diff(values) == 1).all() else values[~aside]  # row numbers count markers too
+
+    count = find_count(names, counter)
+    for column in timing:
+        stamps = _stamps(table, column, strict=rate is None)
+        known = np.zeros(0, int) if stamps is None else np.flatnonzero(np.isfinite(stamps[~aside]))
+        if stamps is None or len(known) < 2:
+            continue
+        own = np.interp(np.arange(np.count_nonzero(~aside)), known, stamps[~aside][known])
+        if (np.diff(own) == 1).all():  # a counter, or milliseconds at 1000 Hz: there is no telling
+            continue
+        unit = seconds_per_unit(own)
+        if clock := fit_clock(own * unit, count, rate, firm=study.rate is not None):
+            return clock, stamps * unit
+    return fit_clock(None, count, rate), None
+
+
+def _stamps(table: Table, column: int, *, strict: bool) -> np.ndarray | None:
+    """A column of numbers, ISO dates or times of day as numbers."""
     if table.is_numeric(column):
-        try:
-            stamps = table.numbers(column)
-        except InputError:
-            if study.rate is None:
-                raise
-            return None
-    else:
-        dates = pd.to_datetime(table.cells[column], format="ISO8601", errors="coerce", utc=True)
-        stamps = (dates - dates.min()).dt.total_seconds().to_numpy()
-    known = np.flatnonzero(np.isfinite(stamps))
-    if len(known) < 2:
-        return None
-    stamps = np.interp(np.arange(len(stamps)), known, stamps[known])
-    if (np.diff(stamps) == 1).all():  # a counter, or milliseconds at 1000 Hz: there is no telling
-        return None
-    unit = next((unit for unit in (1, 1e-3, 1e-6, 1e-9) if period(stamps) * unit <= 1 / _SLOWEST_RATE), 1)
-    return fit_clock(stamps * unit)
+        return table.numbers(column) if strict else _plain_numbers(table, column)
+    cells = table.cells[column]
+    if cells.dropna()[:10].astype(str).str.fullmatch(r"\d\d?:\d\d:\d\d([.,]\d+)?\s*").all():
+        seconds = pd.to_timedelta(cells.astype(str).str.replace(",", "."), errors="coerce").dt.total_seconds()
+        return np.where(seconds < seconds.dropna()[:1].sum() - 43_200, seconds + 86_400, seconds)  # midnight
+    dates = pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True)
+    return (dates - dates.min()).dt.total_seconds().to_numpy()
+
+
+def _events(
+    study: Study,
+    table: Table,
+    column: int,
+    name: str,
+    aside: np.ndarray,
+    clock: Clock | None,
+    stamps: np.ndarray | None,
+) -> Events:
+    """A marker on a row of its own goes to its time stamp, or without one to the next sample."""
+    levels = _levels(table, column)
+    if not aside.any():
+        return trigger_events(study, "column", name, levels).on(clock)
+    silent = aside & table.cells[column].isna().to_numpy()  # another sensor's row does not end a held level
+    levels = levels[np.maximum.accumulate(np.where(silent, 0, np.arange(len(levels))))]
+    events = trigger_events(study, "column", name, levels)
+    rows = events.sample
+    sample = dataclasses.replace(events, sample=rows - np.cumsum(aside)[rows] + aside[rows]).on(clock).sample
+    if clock is not None and stamps is not None:
+        stamped = aside[rows] & np.isfinite(stamps[rows])
+        sample = np.where(stamped, clock.samples(np.nan_to_num(stamps[rows])), sample)
+    return dataclasses.replace(events, sample=sample)

@@ -1,6 +1,8 @@
 """XDF, the format of the Lab Streaming Layer's recorder."""
 
 import contextlib
+import dataclasses
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -8,21 +10,24 @@ import numpy as np
 
 from ssvep_jax.errors import InputError
 from ssvep_jax.recordings.clock import Clock, fit_clock
-from ssvep_jax.recordings.events import trigger_events
-from ssvep_jax.recordings.names import fold, listing
-from ssvep_jax.recordings.recording import (
-    Events,
-    Recording,
+from ssvep_jax.recordings.columns import (
+    by_type,
+    find_count,
     find_name,
     given_names,
-    import_extra,
     others,
     pick_channels,
     pick_triggers,
 )
+from ssvep_jax.recordings.names import WARNING, fold, listing
+from ssvep_jax.recordings.recording import Events, Recording, gather, import_extra
 from ssvep_jax.recordings.study import Study
+from ssvep_jax.recordings.triggers import trigger_events
 
 Stream = dict[str, Any]
+
+# pyxdf compares its segments with the clock's even where it was told not to look for any.
+logging.getLogger("pyxdf.pyxdf").addFilter(lambda record: "clock-segments differ" not in record.getMessage())
 
 
 def read_xdf(study: Study, path: Path) -> Recording:
@@ -30,29 +35,33 @@ def read_xdf(study: Study, path: Path) -> Recording:
     streams, _ = import_extra("pyxdf", path).load_xdf(str(path), dejitter_timestamps=False)
     streams = [stream for stream in streams if len(stream["time_stamps"])]
     eeg = _eeg_stream(study, path, streams)
-    clock = fit_clock(np.asarray(eeg["time_stamps"]))
+    rows = np.asarray(eeg["time_series"]).T
+    labels = _of_channels(eeg, "label", len(rows))
+    names = given_names(study, path, labels if all(labels) else [str(i + 1) for i in range(len(rows))])
+    may_be_eeg, is_trigger = by_type(_of_channels(eeg, "type", len(rows)))
+    picks = pick_channels(study, path, names, may_be_eeg)
+    stated = float(_field(eeg, "nominal_srate") or 0) or None
+    stamps = np.asarray(eeg["time_stamps"])
+    clock = fit_clock(stamps, find_count(names, rows.__getitem__), stated) if np.ptp(stamps) else None
     if clock is None:
         raise InputError(f"{path}: the stream {_field(eeg, 'name')} has no usable time stamps. Leave it out.")
-    rows = np.asarray(eeg["time_series"]).T
-    names = given_names(study, path, _channel_names(eeg, len(rows)))
-    picks = pick_channels(study, path, names, [True] * len(names))
 
     markers = [stream for stream in streams if stream is not eeg and _is_markers(stream)]
     named = [stream for stream in markers if fold(_field(stream, "name")) == fold(study.trigger or "")]
-    events = [_marker_events(study, stream, clock) for stream in (named if study.trigger else markers)]
+    events = [_marker_events(study, stream, eeg, clock) for stream in (named if study.trigger else markers)]
     if not named:
-        triggers = pick_triggers(study, path, names, [False] * len(names))
-        events += [trigger_events(study, f"channel {names[i]}", rows[i]) for i in triggers]
-    rate = float(_field(eeg, "nominal_srate") or 0) or round(clock.rate)
+        triggers = pick_triggers(study, path, names, is_trigger)
+        events += [trigger_events(study, "channel", names[i], rows[i]).on(clock) for i in triggers]
     return Recording(
         path,
-        rows[None, picks].astype(np.float64),
-        rate,
+        gather(path, rows.__getitem__, picks, clock),
+        clock.nominal,
         [names[i] for i in picks],
         events,
         others(names, picks),
         gaps=clock.gaps.tolist(),
         clock=clock,
+        stated_rate=stated,
     )
 
 
@@ -81,17 +90,36 @@ def _eeg_stream(study: Study, path: Path, streams: list[Stream]) -> Stream:
     return candidates[0]
 
 
-def _channel_names(stream: Stream, count: int) -> list[str]:
-    with contextlib.suppress(LookupError, TypeError):  # the description is optional, at every level
-        names = [channel["label"][0] for channel in stream["info"]["desc"][0]["channels"][0]["channel"]]
-        if len(names) == count and all(names):
-            return names
-    return [str(i + 1) for i in range(count)]
+def _of_channels(stream: Stream, field: str, count: int) -> list[str]:
+    """Each channel's label or type; "" where the stream does not give it."""
+    with contextlib.suppress(LookupError, TypeError, AttributeError):  # optional, at every level
+        channels = stream["info"]["desc"][0]["channels"][0]["channel"]
+        if len(channels) == count:
+            return [(channel.get(field) or [""])[0] or "" for channel in channels]
+    return [""] * count
 
 
-def _marker_events(study: Study, stream: Stream, clock: Clock) -> Events:
-    source, samples = f"stream {_field(stream, 'name')}", clock.samples(np.asarray(stream["time_stamps"]))
+def _marker_events(study: Study, stream: Stream, eeg: Stream, clock: Clock) -> Events:
+    name, stamps = _field(stream, "name"), np.asarray(stream["time_stamps"])
     if _field(stream, "channel_format") != "string" and float(_field(stream, "nominal_srate") or 0):
-        sampled = trigger_events(study, source, np.asarray(stream["time_series"])[:, 0])
-        return Events(source, samples[sampled.sample], sampled.code)
-    return Events(source, samples, [str(values[0]) for values in stream["time_series"]])
+        sampled = trigger_events(study, "stream", name, np.asarray(stream["time_series"])[:, 0])
+        events = Events(sampled.source, clock.samples(stamps[sampled.sample]), sampled.code)
+    else:
+        codes = [str(values[0]) for values in stream["time_series"]]
+        events = Events(f"stream {name}", clock.samples(stamps), codes)
+
+    # Each computer stamps by its own clock. The recorder measures the offsets, and pyxdf applies them.
+    synchronised = all(len(one.get("clock_times", ())) for one in (stream, eeg))
+    cause = "The file has no clock offsets to synchronise them. Record with LabRecorder, or on one computer."
+    if (apart := max(stamps.min() - clock.times.max(), clock.times.min() - stamps.max())) > 0:
+        cause = "Stamp the markers with LSL's local_clock(), and record again." if synchronised else cause
+        side = "after" if stamps.min() > clock.times.max() else "before"
+        fault = f"the markers of {name} lie {apart:,.0f} s {side} the EEG, on another clock. {cause}"
+        return dataclasses.replace(events, fault=fault)
+    if not synchronised and len({_field(stream, "hostname"), _field(eeg, "hostname")} - {""}) > 1:
+        remark = f"{WARNING}the markers and the EEG were stamped by two computers' clocks. {cause}"
+        return dataclasses.replace(events, remark=remark)
+    if not synchronised and np.mean((stamps < clock.times.min()) | (stamps > clock.times.max())) > 0.25:
+        remark = f"{WARNING}many markers lie outside the EEG, as if on another clock. {cause}"
+        return dataclasses.replace(events, remark=remark)
+    return events

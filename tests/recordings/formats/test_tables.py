@@ -40,7 +40,8 @@ def test_without_a_header_the_counters_and_the_trigger_are_recognised(tmp_path):
     (tmp_path / "a.csv").write_text(ROWS)
     trials, notes = read(tmp_path, "a.csv", "rate = 100")
     assert_is_the_recording(trials)
-    assert "Not used as channels: 1, 5." in notes
+    assert "Not used as channels: 1." in notes
+    assert "events from column 5" in notes
 
 
 def test_other_sensors_are_channels_only_on_request(tmp_path):

@@ -1,0 +1,91 @@
+"""Events from a trigger: a channel or column that has a level at every sample."""
+
+import numpy as np
+
+from ssvep_jax.recordings.names import event_code
+from ssvep_jax.recordings.recording import Events
+from ssvep_jax.recordings.study import Study
+
+_LONGEST_PASSAGE = 4  # samples for which lines that switch together may disagree
+
+
+def trigger_events(study: Study, kind: str, name: str, levels: np.ndarray) -> Events:
+    """An event wherever `levels[time]` takes a new value, so pulses and held levels give the same.
+
+    Zero is the idle level, unless the study lists it as an event.
+    """
+    remark = ""
+    if levels.dtype.kind == "f":
+        levels = np.where(np.isnan(levels), -np.inf, levels)  # an empty cell; NaN would differ from itself
+    starts = _changes(levels)
+    values = levels[starts]
+    if levels.dtype.kind in "fiu" and (np.abs(values) < 2**53).all() and not (values % 1).any():
+        values, idle = _without_idle_lines(
+            study, values.astype(np.int64), np.diff(starts, append=len(levels))
+        )
+        remark = f"{name} idles at {idle}, so its codes are read without those bits." if idle else ""
+        starts, values = starts[_changes(values)], values[_changes(values)]
+        starts, values = _without_passages(study, starts, values, np.diff(starts, append=len(levels)))
+    idle_codes = {"", "-inf", "0"} - set(study.label_by_code)
+    distinct, which = np.unique(values, return_inverse=True)
+    active = np.array([event_code(value) not in idle_codes for value in distinct])[which]
+    codes = [str(value) for value in values[active]]
+    return Events(f"{kind} {name}", starts[active], codes, row=name, remark=remark)
+
+
+def looks_like_trigger(values: np.ndarray) -> bool:
+    """Whether a row without a name holds whole numbers that seldom change."""
+    values = np.nan_to_num(values.astype(float))
+    return 0 < int(np.count_nonzero(np.diff(values))) < len(values) / 10 and not (values % 1).any()
+
+
+def _changes(levels: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(np.r_[True, levels[1:] != levels[:-1]])
+
+
+def _listed(study: Study, values: np.ndarray) -> int:
+    """How many of the study's codes are among `values`."""
+    return sum(study.codebook.code_of(value) in study.codebook for value in np.unique(values)[:5000] if value)
+
+
+def _without_idle_lines(study: Study, values: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, int]:
+    """The codes that were sent and the idle level, where unconnected lines are pulled high.
+
+    Only a trigger that has none of the study's codes as it stands is read in another way.
+    """
+    distinct, which = np.unique(values, return_inverse=True)
+    idle = int(distinct[np.bincount(which, lengths).argmax()])
+    if not idle or _listed(study, values):
+        return values, 0
+    # An 8-bit cable in a wider port; any lines that idle high; lines that go low to signal.
+    readings = [values & ~idle, values ^ idle]
+    if idle >> 8:
+        readings.insert(
+            0, np.where(values & 255 == 255, 0, values & 255) if idle & 255 == 255 else values & 255
+        )
+    best = max(readings, key=lambda reading: _listed(study, reading))
+    return (best, idle) if _listed(study, best) else (values, 0)
+
+
+def _without_passages(
+    study: Study, starts: np.ndarray, values: np.ndarray, lengths: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Gives each brief level that lies between its neighbours to the next, as 1 on the way from 0 to 3."""
+    if not values.any():
+        return starts, values
+    longest = np.clip(np.quantile(lengths[values != 0], 0.9) // 5, 1, _LONGEST_PASSAGE)
+    held = np.flatnonzero(lengths > longest)
+    brief = np.flatnonzero(lengths <= longest)
+    brief = brief[(held[0] < brief) & (brief < held[-1])] if len(held) else held
+    following = np.searchsorted(held, brief)
+    before, level, after = values[held[following - 1]], values[brief], values[held[following]]
+    by_lines = (level & ~(before | after) == 0) & (before & after & ~level == 0)
+    by_size = (np.minimum(before, after) < level) & (level < np.maximum(before, after))  # a filtered edge
+    passing = (by_lines | by_size) & (before != after) & (held[following] - held[following - 1] <= 4)
+    # A cue of one sample may be followed at once by a level that says "flicker on". Such a cue is never held.
+    cues = [v for v in np.setdiff1d(level, values[held]) if study.codebook.code_of(v) in study.label_by_code]
+    classes = [v for v in np.unique(values[held]) if study.codebook.code_of(v) in study.label_by_code]
+    passing &= ~np.isin(level, cues) | np.isin(before, classes) | np.isin(after, classes)
+    values = values.copy()
+    values[brief[passing]] = after[passing]
+    return starts[_changes(values)], values[_changes(values)]
