@@ -87,8 +87,9 @@ class ClassicalMethod:
         return in_batches(functools.partial(_score, *self._static, state), eeg, batch)
 
     def _splits_at_once(self, rows: int, window_bytes: int) -> int:
-        # Each split has its own templates. With artificial trials, it has its own copy of all the windows.
-        own = rows + self._copies * self._classes if self._copies else self._classes
+        # Each split has its own templates. If it whitens or augments the windows, it has a copy of those.
+        copies_windows = self._copies or self._method.posterior
+        own = rows + self._copies * self._classes if copies_windows else self._classes
         return max(chunk_sizes().fit_bytes // (own * window_bytes), 1)
 
     def _training_set(self, windows: Windows, split: Split) -> np.ndarray:

@@ -37,6 +37,10 @@ class Change(NamedTuple):
 
 
 CHANGED = [
+    Change(
+        {"method": "matched_filter"},
+        {"method": ("matched_filter", "matched_ensemble"), "options.equalising": (None, 0.7)},
+    ),
     Change({}, {"preprocessing.look_ahead": (True, False), "preprocessing.clean": (False, True)}),
     Change({}, {f"{stage}.last_batch": ("drop", "keep") for stage in _STAGES}),
     Change({"dataset": "custom"}, {"preprocessing.bandpass": ((5.0, 45.0), ())}),

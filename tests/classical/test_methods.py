@@ -60,8 +60,8 @@ def accuracy(scores, truth=TRUTH):
 
 
 @pytest.mark.parametrize(
-    "name", [name for name in METHODS if name != "matched_filter"]
-)  # it has its own file
+    "name", [name for name in METHODS if not METHODS[name].posterior]
+)  # the matched filters have their own files
 def test_scores_follow_the_equations(name):
     options = METHODS[name].defaults | OPTIONS.get(name, {})
     expected = equations.scores(name, TRAIN, LABELS, TEST, DESCRIPTION, options)
@@ -104,7 +104,7 @@ def test_silence_gives_finite_scores(name):
 
 
 # Each new shape is a compilation, so one method stands for each family.
-FAMILIES = ["mec", "m_extended_cca", "tscorrca", "tdca", "matched_filter"]
+FAMILIES = ["mec", "m_extended_cca", "tscorrca", "tdca", "matched_filter", "matched_ensemble"]
 
 
 @pytest.mark.parametrize("name", [*FAMILIES, "psda"])
@@ -114,7 +114,7 @@ def test_one_channel_and_harmonics_above_nyquist(name):
     assert accuracy(decoder(name, description)(train, LABELS, test)) == 1
 
 
-@pytest.mark.parametrize("name", ["cca", "corrca", "tdca", "matched_filter"])
+@pytest.mark.parametrize("name", ["cca", "corrca", "tdca", "matched_filter", "matched_ensemble"])
 def test_more_channels_than_samples(name):
     description = describe((11.0, 8.0, 17.0, 14.0), rate=250.0)
     train, test = (simulate(y, description, 64, 50, bands=1, seed=len(y)) for y in (LABELS, TRUTH))

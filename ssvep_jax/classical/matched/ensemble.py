@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ssvep_jax.classical.linalg import TINY, einsum, gram
+from ssvep_jax.classical.linalg import einsum, gram
 from ssvep_jax.classical.matched.equalising import changeability, equalise
 from ssvep_jax.classical.matched.filter import MATCHED_FILTER, probabilities
 from ssvep_jax.classical.matched.noise import (
@@ -38,7 +38,9 @@ from ssvep_jax.data.trials import Description
 _MOST_EQUALISING = 0.95  # at 1, a flat channel or a silent moment would be amplified without bound
 _SIZE_VARIANCE = 0.1  # of a response from trial to trial, relative to its usual size
 _JITTER = 0.003  # seconds; the standard deviation of its latency
-_LEAST_UNLOCKED = 0.2  # the gain of every component at the fundamental, since few trials misjudge the best one
+_LEAST_UNLOCKED = (
+    0.2  # the gain of every component at the fundamental, since few trials misjudge the best one
+)
 
 
 def _learn_band(
@@ -69,7 +71,9 @@ def _learn_band(
     _, noise = split_noise(even, labels, used.astype(jnp.float32), classes)
     covariance = gram(noise).sum(0) / (used.sum() * samples)
     rank, fundamentals = effective_rank(covariance), harmonic_waves(description, samples, 2)
-    level = (einsum("nct,khpt->nckhp", noise, fundamentals) ** 2).sum() / (used.sum() * rank * (fundamentals**2).sum())
+    level = (einsum("nct,khpt->nckhp", noise, fundamentals) ** 2).sum() / (
+        used.sum() * rank * (fundamentals**2).sum()
+    )
     state["gain"] = lax.rsqrt(jnp.maximum(level, 1e-6))
     even, covariance = even * state["gain"], covariance * state["gain"] ** 2
 

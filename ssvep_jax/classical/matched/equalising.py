@@ -50,4 +50,6 @@ def equalise(white: Array, change: Array, bursts: Array, rate: float) -> Array:
 def _hats(samples: int, rate: float) -> np.ndarray:
     """`[moment, time]`: overlapping triangles that sum to 1 at every time."""
     count = min(round(samples / rate / _MOMENT), samples - 1) + 1
-    return np.maximum(1 - np.abs(np.linspace(0, count - 1, samples) - np.arange(count)[:, None]), 0, dtype=np.float32)
+    return np.maximum(
+        1 - np.abs(np.linspace(0, count - 1, samples) - np.arange(count)[:, None]), 0, dtype=np.float32
+    )

@@ -57,12 +57,16 @@ def blended_priors(description: Description, samples: int, harmonics: int, refre
         kinds["edges"] = _edge_responses(description, time, refresh, _BLENDED_SHARPNESS)
     kinds = {kind: np.float32(each / max(np.linalg.norm(each), TINY)) for kind, each in kinds.items()}
     return [
-        _principal(np.concatenate([share**0.5 * kinds[kind] for kind, share in blend.items() if kind in kinds]))
+        _principal(
+            np.concatenate([share**0.5 * kinds[kind] for kind, share in blend.items() if kind in kinds])
+        )
         for blend in _BLENDS
     ]
 
 
-def _edge_responses(description: Description, time: np.ndarray, refresh: float, sharpness: float = _SHARPNESS) -> np.ndarray:
+def _edge_responses(
+    description: Description, time: np.ndarray, refresh: float, sharpness: float = _SHARPNESS
+) -> np.ndarray:
     """One transient for each rising edge of a square wave drawn frame by frame, and one for each falling."""
     frames = np.arange(int(time[-1] * refresh) + 2) / refresh
     cycles = np.outer(description.frequencies, frames) + np.array(description.phases)[:, None] / (2 * np.pi)
@@ -108,7 +112,9 @@ def _phased_harmonics(description: Description, time: np.ndarray, harmonics: int
     orders = np.arange(1, harmonics + 1)
     frequencies = harmonic_frequencies(description, harmonics)
     angle = 2 * np.pi * frequencies[..., None] * time + np.outer(description.phases, orders)[..., None]
-    waves = np.stack([np.sin(angle), np.cos(angle)]) * ((frequencies < description.rate / 2) / orders)[..., None]
+    waves = (
+        np.stack([np.sin(angle), np.cos(angle)]) * ((frequencies < description.rate / 2) / orders)[..., None]
+    )
     alike = np.equal.outer(description.frequencies, description.frequencies)
     sharing = np.linalg.cholesky(alike + _OWN_SHARE * np.eye(len(alike)))
     phased = np.einsum("pkht,kl->hplkt", np.float32(waves), np.float32(sharing))

@@ -1,9 +1,9 @@
 """How far to believe each kind of evidence, judged on calibration trials that were held out.
 
-A class's logit is a weighted sum of the odds from the locked and the unlocked detector. There are two accounts
-of a recording: its events are locked to the flicker's phase, or they are not and the first weight is 0. Under
-each, the weights and the logit of no stimulus get their posterior means on a grid. Few trials leave them
-near their priors.
+A class's logit is a weighted sum of the odds from the locked and the unlocked detector. There are two
+accounts of a recording: its events are locked to the flicker's phase, or they are not and the first weight
+is 0. Under each, the weights and the logit of no stimulus get their posterior means on a grid. Few trials
+leave them near their priors.
 
 Axes in products: n window, k class, f fold, a account, d detector, g point of the grid, o offset.
 """
@@ -32,8 +32,13 @@ def deal_folds(labels: Array, classes: int) -> Array:
     a single trial take turns.
     """
     members = jax.nn.one_hot(labels, classes, dtype=jnp.int32)
-    place, count = ((members.cumsum(0) - 1) * members).sum(1), (members.sum(0, keepdims=True) * members).sum(1)
-    return jnp.where(count == 0, -1, jnp.where(count == 1, labels % FOLDS, place * FOLDS // jnp.maximum(count, 1)))
+    place, count = (
+        ((members.cumsum(0) - 1) * members).sum(1),
+        (members.sum(0, keepdims=True) * members).sum(1),
+    )
+    return jnp.where(
+        count == 0, -1, jnp.where(count == 1, labels % FOLDS, place * FOLDS // jnp.maximum(count, 1))
+    )
 
 
 def weigh(odds: Array, labels: Array, folds: Array) -> State:
