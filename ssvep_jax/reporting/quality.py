@@ -104,7 +104,7 @@ def _overview_table(checked: Quality) -> Table:
                 "Locked to the events": _LOCKED[response.locked],
                 "Locked power (%)": 100 * response.locked_share if response.locked is not None else np.nan,
                 "Mains (Hz)": response.mains or np.nan,
-                "Hum (uV RMS)": response.hum if response.mains else np.nan,
+                "Hum (uV RMS)": response.hum or np.nan,
             }
         )
     caption = "The hum is that of the channel with the most."

@@ -21,7 +21,6 @@ _MOST_NOTES = 8  # of one kind
 _HIGHEST_HARMONIC = 5
 _SAME_FREQUENCY = 0.05  # Hz; lets 6.67 stand for 20 / 3
 _NEAR_MAINS = 1.0  # Hz
-_FAINT_HUM = 1.0  # microvolts RMS
 _FAULTS = {
     "flat": "no signal in {channels}: flat or railed in {share} of the trials",
     "railed": "railed at the amplifier's limit in {share} of the trials: {channels}",
@@ -62,8 +61,7 @@ def check_subjects(prints: Mapping[str, np.ndarray], files: Mapping[str, Sequenc
 
 def on_hum(responses: Mapping[str, Response], description: Description) -> Iterator[str]:
     """Sentences on the mains hum, from each subject's response by name."""
-    humming = _groups(responses, lambda response: response.mains if response.hum > _FAINT_HUM else 0.0)
-    for mains, (who, some) in humming.items():
+    for mains, (who, some) in _groups(responses, lambda response: response.mains).items():
         if not mains:
             yield f"{who}: no mains hum to speak of."
             continue
@@ -123,7 +121,7 @@ def _on_faults(faults: Sequence[Fault]) -> Iterator[str]:
     by_channel = collections.defaultdict(list)
     for fault in faults:
         by_channel[fault.kind, fault.channel].append(fault)
-    alike = collections.defaultdict(list)
+    alike: dict[tuple[str, str], list[Fault]] = collections.defaultdict(list)
     for (kind, _), some in by_channel.items():
         alike[kind, _some(fault.file for fault in some)] += some
     for (kind, files), some in alike.items():

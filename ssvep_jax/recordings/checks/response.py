@@ -17,7 +17,9 @@ _FEWEST_TRIALS = 4  # of each class, whatever they cost
 _FINER = 2
 _MAIN_LOBE = 2 * _FINER  # frequencies to either side over which the taper spreads a sinusoid
 _HARMONICS = (1, 2)
+_FAINT_HUM = 1.0  # microvolts RMS
 _ALPHA = (7.5, 13.0)  # Hz
+_FOLDS = 4
 _RIDGE = 0.01  # of each channel's own noise
 _EVIDENCE = 4.0  # standard errors
 _LOCKED = 0.5  # of the response's power
@@ -25,13 +27,14 @@ _LOCKED = 0.5  # of the response's power
 
 @dataclasses.dataclass(frozen=True)
 class Response:
-    """One subject's response. Densities are in uV^2/Hz."""
+    """One subject's response."""
 
     frequencies: np.ndarray  # Hz
-    by_channel: np.ndarray  # [channel, frequency], the median trial's density
-    by_class: np.ndarray  # [class, frequency], the mean density of the best mix of channels; NaN if no trial
+    by_channel: np.ndarray  # [channel, frequency], the median trial's density in uV^2/Hz
+    by_class: np.ndarray  # [class, frequency], the mean power of a mix of channels; NaN if no trial
     snr: np.ndarray  # [channel], power at the flicker's frequency over the power there without it
     mains: float  # Hz; 0 if no hum stands out
+    hum: float  # microvolts RMS, in the channel that has the most
     strength: float  # standard errors by which the response stands out
     locking: float  # standard errors by which the phases of a class's trials agree
     locked_share: float  # of the response's power; NaN unless some class has two trials
@@ -40,13 +43,6 @@ class Response:
     @property
     def snr_in_db(self) -> np.ndarray:
         return 10 * np.log10(np.where(self.snr > 0, self.snr, np.nan))
-
-    @property
-    def hum(self) -> float:
-        """Microvolts RMS at the mains frequency, in the channel that has the most."""
-        step = self.frequencies[1]
-        peak = self.by_channel[:, np.abs(self.frequencies - self.mains) < _MAIN_LOBE * step]
-        return float(np.sqrt(step * peak.sum(axis=1).max())) if self.mains else 0.0
 
     @property
     def clear(self) -> bool:
@@ -87,14 +83,21 @@ def measure_response(trials: Trials) -> Response:
 
     coefficients = _without_bursts(coefficients, frequencies)
     tones = _tones(coefficients, frequencies, label, np.array(description.frequencies))
-    mixed = np.square(np.abs(np.einsum("c,tcf->tf", _best_mix(tones, eeg.shape[1]), coefficients)))
+    mixes = _held_out_mixes(tones, len(classes), eeg.shape[1])
     by_class = np.full((len(classes), len(frequencies)), np.nan)
     for k in np.unique(label):
-        by_class[k] = mixed[label == k].mean(axis=0)
-    ratios = [_power(t.signal) / np.maximum(_power(t.noise), 1e-30) for t in tones if t.harmonic == 1]
+        by_class[k] = _power(mixes[k] @ coefficients[label == k])
+    ratios = [_snr(tone) for tone in tones if tone.harmonic == 1]
     snr = np.mean(ratios, axis=0) if ratios else np.full(eeg.shape[1], np.nan)
-    mains = detect_mains(eeg, description.rate)
-    return Response(frequencies, by_channel, by_class, snr, mains, *_locking(_held_out(tones, eeg.shape[1])))
+    hum = _hum(by_channel, frequencies, detect_mains(eeg, description.rate))
+    return Response(frequencies, by_channel, by_class, snr, *hum, *_locking(tones, mixes))
+
+
+def _hum(densities: np.ndarray, frequencies: np.ndarray, mains: float) -> tuple[float, float]:
+    """`Response.mains` and `Response.hum`. The trace of hum that a filter leaves behind does not count."""
+    peak = densities[:, np.abs(frequencies - mains) < _MAIN_LOBE * frequencies[1]]
+    size = float(np.sqrt(frequencies[1] * peak.sum(axis=1).max()))
+    return (mains, size) if mains and size > _FAINT_HUM else (0.0, 0.0)
 
 
 def _without_bursts(coefficients: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
@@ -136,6 +139,10 @@ def _power(coefficients: np.ndarray) -> np.ndarray:
     return np.square(np.abs(coefficients), dtype=float).mean(axis=0)
 
 
+def _snr(tone: _Tone) -> np.ndarray:
+    return _power(tone.signal) / np.maximum(_power(tone.noise), 1e-30)
+
+
 def _best_mix(tones: list[_Tone], channels: int) -> np.ndarray:
     """The channels' weights that raise the tones most above their noise. Their phases play no part."""
     signal, noise = np.zeros((2, channels, channels))
@@ -145,35 +152,39 @@ def _best_mix(tones: list[_Tone], channels: int) -> np.ndarray:
             rows = rows.astype(complex)
             total += (rows.conj().T @ rows).real / (len(rows) * scale)
     ridge = _RIDGE * np.diag(noise) + 1e-9 * np.trace(noise) + 1e-30
+    # In units of the mixed noise, so that mixes which were made from different tones can be compared.
     mix = scipy.linalg.eigh(signal, noise + np.diag(ridge))[1][:, -1]
-    return mix / np.linalg.norm(mix)
+    return mix * np.sqrt(len(tones))
 
 
-def _held_out(tones: list[_Tone], channels: int) -> list[_Tone]:
-    """The tones with their channels mixed into one `signal`, in units of its noise.
+def _held_out_mixes(tones: list[_Tone], classes: int, channels: int) -> np.ndarray:
+    """`[class, channel]`: the mix that suits other classes, since enough channels make a peak of any noise.
 
-    The channels are mixed as suits other classes, since enough channels can make a peak of any noise.
+    Where only one class flickers, it is the best single channel.
     """
     labels = sorted({tone.label for tone in tones})
-    folds = min(len(labels), 4)
-    mixed = []
-    for fold in range(folds):
-        own = labels[fold::folds]
-        mix = _best_mix([tone for tone in tones if tone.label not in own], channels)
-        for tone in tones:
-            if tone.label in own and (noise := _power(tone.noise @ mix)) > 0:
-                mixed.append(tone._replace(signal=tone.signal @ mix / np.sqrt(noise)))
-    return mixed
+    if len(labels) < 2:
+        best = np.argmax(sum(map(_snr, tones), np.zeros(channels)))
+        return np.tile(np.eye(channels)[best], (classes, 1))
+    mixes = np.tile(_best_mix(tones, channels), (classes, 1))  # for rest
+    for fold in range(min(len(labels), _FOLDS)):
+        own = labels[fold::_FOLDS]
+        mixes[own] = _best_mix([tone for tone in tones if tone.label not in own], channels)
+    return mixes
 
 
-def _locking(tones: list[_Tone]) -> tuple[float, float, float, float]:
+def _locking(tones: list[_Tone], mixes: np.ndarray) -> tuple[float, float, float, float]:
     """The last four fields of `Response`.
 
     The product of two trials of a class has the locked power as its mean, as noise and stray phases cancel.
     """
     excess = precision = power = locked = locked_variance = 0.0
     for tone in tones:
-        trials, sizes = tone.signal, np.square(np.abs(tone.signal))
+        noise = _power(tone.noise @ mixes[tone.label])
+        if noise == 0:
+            continue
+        trials = tone.signal @ mixes[tone.label] / np.sqrt(noise)
+        sizes = np.square(np.abs(trials))
         count, _ = rows = np.array([len(trials), len(tone.noise)])
         if tone.telling:  # the log of a mean of n powers of noise has a known bias and variance
             bias, variance = digamma(rows) - np.log(rows), polygamma(1, rows).sum()

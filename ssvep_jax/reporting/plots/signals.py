@@ -23,8 +23,8 @@ _ROWS_A_PANEL = 20
 
 def response_plots(response: Response, description: Description) -> list[Plot]:
     spectra = (
-        "The mean amplitude spectrum of each class's trials, for the mix of channels that shows the response"
-        " best. The solid mark is the class's frequency and the dotted ones are its harmonics. A peak should"
+        "The mean amplitude spectrum of each class's trials, for the mix of channels that shows the other"
+        " classes' responses best. The solid mark is the class's frequency and the dotted ones are its harmonics. A peak should"
         " stand on the solid mark; one that all rows share is alpha or hum. All rows have one scale."
     )
     channels = (
@@ -68,7 +68,7 @@ def events_plot(trials: Trials, timeline: Sequence[tuple[str, float]]) -> Plot:
 def _class_labels(description: Description) -> tuple[np.ndarray, list[str]]:
     """The classes in order of frequency, and their names in that order."""
     order = np.argsort(description.frequencies, kind="stable")
-    hertz = [class_name(f) + " Hz" * (f != REST) for f in description.frequencies]
+    hertz = [class_name(f) if f == REST else f"{class_name(f)} Hz" for f in description.frequencies]
     keys = [style.shorten(key, 14) for key in description.keys]
     return order, [hertz[k] if keys[k] in ("", hertz[k]) else f"{hertz[k]} ({keys[k]})" for k in order]
 
@@ -92,11 +92,16 @@ def _draw_spectra(response: Response, description: Description) -> Figure:
         curves = [np.column_stack([frequencies, row]) for row in heights]
         axes.add_collection(LineCollection(curves, colors=style.COLOURS[0], linewidths=1.1))
         for harmonic in (1, 2, 3):
-            at, dashes = (
-                harmonic * np.take(description.frequencies, order[group]),
+            at = harmonic * np.take(description.frequencies, order[group])
+            axes.vlines(
+                at,
+                floors,
+                floors + 0.95,
+                style.COLOURS[1],
                 "-" if harmonic == 1 else ":",
+                linewidth=0.9,
+                zorder=1,
             )
-            axes.vlines(at, floors, floors + 0.95, style.COLOURS[1], dashes, linewidth=0.9, zorder=1)
         axes.set_yticks(floors, [names[i] for i in group], fontsize=8, va="bottom")
         axes.set(xlabel="Frequency (Hz)", xlim=frequencies[[0, -1]], ylim=(0.9 - len(groups[0]), 1.05))
         axes.grid(axis="y")
@@ -113,6 +118,7 @@ def _draw_channels(response: Response, description: Description) -> Figure:
     style.label_ticks(bars.yaxis, channels, 64, fontsize=8 if named else 7)
     bars.set(xlabel="Signal-to-noise ratio (dB)", ylim=(len(channels) - 0.5, -0.5))
     bars.axvline(0, color="0.3", linewidth=0.8)
+    bars.set_xlim(right=max(bars.get_xlim()[1], 3))  # so that mere noise looks small
     bars.grid(axis="x")
 
     shown = response.frequencies >= 2

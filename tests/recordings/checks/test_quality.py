@@ -105,6 +105,7 @@ def test_hum_is_named_only_where_there_is_some():
         ({"channels": 64}, True, "is locked"),
         ({"channels": 1, "response": 6}, True, "is locked"),
         ({"frequencies": (12.0, 12.0), "blocks": 16}, True, "is locked"),
+        ({"frequencies": (REST, 9.0), "response": 5}, True, "is locked"),
         ({"jitter": 0.1, "response": 4}, False, "is not locked"),
         ({"blocks": 1, "response": 20}, None, "cannot tell"),
         ({"response": 0, "frequencies": (10.0,) * 4}, None, "no response"),
@@ -138,3 +139,10 @@ def test_flat_unlabelled_and_tiny_trials_break_nothing():
     assert not measure_response(flat).clear and not measure_response(trials[:1]).clear
     assert warnings(dataclasses.replace(trials, label=-np.ones_like(trials.label))) == []
     assert warnings(raw(seconds=0.02)) == warnings(trials[:0]) == []
+
+
+def test_many_channels_of_noise_give_no_peak_at_a_classs_frequency():
+    trials = raw(frequencies=(20.0, 24.0, 28.0, 32.0), channels=64, response=0)
+    response = measure_response(trials)
+    power = response.by_class[:, np.searchsorted(response.frequencies, np.array([20, 24, 28, 32]) - 0.01)]
+    assert np.diag(power).mean() < 1.5 * power.mean()
