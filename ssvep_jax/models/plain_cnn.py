@@ -25,9 +25,10 @@ class _PlainCNN(nn.Module):
         self, x: jax.Array, features: int, *axes: Axis, basis: Basis | None = None, train: bool
     ) -> jax.Array:
         """Convolution, ReLU, max pooling, dropout and batch norm, on `[feature, *space, batch]`."""
-        # The paper activates before pooling; either order gives the same.
-        x = nn.relu(ConvPool(features, axes, keras_weights, self.dtype, basis)(x))
-        return BatchNorm()(Dropout(self.dropout)(x, train=train), train=train)
+        x = ConvPool(features, axes, keras_weights, self.dtype, basis)(x)
+        # The paper activates first. Here the result is the same, and the gradient reads the least memory.
+        x = nn.relu(Dropout(self.dropout)(x, train=train))
+        return BatchNorm()(x, train=train)
 
     def _classify(self, x: jax.Array, *widths: int) -> jax.Array:
         x = x.reshape(-1, x.shape[-1]).T
@@ -43,8 +44,8 @@ class TimeCNN(_PlainCNN):
     def __call__(self, x: jax.Array, *, train: bool = False) -> jax.Array:
         require_axes(self, x, channels=1, samples=36)
         x = jnp.moveaxis(x, 0, -1)
-        x = self._stage(x, 32, Axis(25, pool=2, tile=12), basis=fourier, train=train)
-        x = self._stage(x, 64, Axis(5, pool=2), train=train)
+        x = self._stage(x, 32, Axis(25, pool=2, tile=20), basis=fourier, train=train)
+        x = self._stage(x, 64, Axis(5, pool=2, tile=14), basis=fourier, train=train)
         return self._classify(x, 256, 512)
 
 

@@ -26,7 +26,7 @@ def assert_matches(model, x, image, paddings, pools):
 
 
 def test_time_cnn_matches_its_plain_statement():
-    x = plain.noise(6, 3, 61)
+    x = plain.noise(6, 3, 161)  # several tiles in both layers
     assert_matches(TimeCNN(num_classes=5, dropout=0.0), x, x.swapaxes(1, 2), ["VALID"] * 2, [(2,)] * 2)
 
 

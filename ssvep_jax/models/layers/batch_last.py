@@ -90,7 +90,7 @@ class _Normalising(nn.Module):
             running_mean.value += 0.1 * (mean - running_mean.value)
             running_variance.value += 0.1 * (variance * (size / max(size - 1, 1)) - running_variance.value)
         gain = scale * jax.lax.rsqrt(variance + 1e-5)
-        return (x - per_feature(mean, x)) * per_feature(gain, x) + per_feature(shift, x)
+        return x * per_feature(gain, x) + per_feature(shift - mean * gain, x)
 
 
 class BatchNorm(_Normalising):

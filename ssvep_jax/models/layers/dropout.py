@@ -20,7 +20,8 @@ def random_bits(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
     # The keys of neighbouring seeds differ in one bit only, until they are hashed too.
     words = jax.random.key_data(key)
     start, salt = _hash(words[1], words[0]), _hash(words[0], words[1])
-    return _hash(jax.lax.iota(jnp.uint32, math.prod(shape)).reshape(shape) + start, salt)
+    # Reshaped before it is hashed, the counter would be written to memory and read back.
+    return _hash(jax.lax.iota(jnp.uint32, math.prod(shape)) + start, salt).reshape(shape)
 
 
 def keep_mask(key: jax.Array, rate: ArrayLike, shape: tuple[int, ...]) -> jax.Array:

@@ -12,7 +12,6 @@ from ssvep_jax.models.layers.batch_last import uniform
 from ssvep_jax.models.layers.products import matmul
 
 _Pair = tuple[jax.Array, jax.Array]
-_Saved = tuple[jax.Array, ...]
 
 
 class LSTM(nn.Module):
@@ -39,17 +38,9 @@ def _activate(x: jax.Array) -> jax.Array:
     return jnp.tanh(x * scale) * scale + (1 - scale)
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(2,))
-def _recur(drive: jax.Array, kernel: jax.Array, dtype: DTypeLike) -> jax.Array:
-    """The outputs, given what the inputs add to the gates.
+def _run(drive: jax.Array, kernel: jax.Array, dtype: DTypeLike) -> tuple[jax.Array, ...]:
+    """Each step's output, its gates, and the memory that it started from."""
 
-    Autodiff would store many more arrays, and add to the kernel's gradient at each step. The rule below finds
-    that gradient in one product after the loop.
-    """
-    return _recur_forward(drive, kernel, dtype)[0]
-
-
-def _recur_forward(drive: jax.Array, kernel: jax.Array, dtype: DTypeLike) -> tuple[jax.Array, _Saved]:
     def step(state: _Pair, drive: jax.Array) -> tuple[_Pair, tuple[jax.Array, ...]]:
         output, old_memory = state
         gates = _activate(drive + matmul(output, kernel, dtype))
@@ -59,34 +50,36 @@ def _recur_forward(drive: jax.Array, kernel: jax.Array, dtype: DTypeLike) -> tup
         return (output, memory), (output, gates, old_memory)
 
     zeros = jnp.zeros_like(drive[0, :, : len(kernel)])
-    outputs, gates, old_memories = jax.lax.scan(step, (zeros, zeros), drive)[1]
-    return outputs, (kernel, outputs, gates, old_memories)
+    return jax.lax.scan(step, (zeros, zeros), drive)[1]
 
 
-def _recur_backward(dtype: DTypeLike, saved: _Saved, d_outputs: jax.Array) -> _Pair:
-    kernel, outputs, gates, old_memories = saved
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _recur(drive: jax.Array, kernel: jax.Array, dtype: DTypeLike) -> jax.Array:
+    """The outputs, given what the inputs add to the gates."""
+    return _run(drive, kernel, dtype)[0]
+
+
+@_recur.defjvp
+def _recur_jvp(dtype: DTypeLike, primals: _Pair, tangents: _Pair) -> _Pair:
+    """The ordinary derivative, with the kernel's part taken out of the loop as one product.
+
+    Autodiff would store many more arrays, and add to the kernel's gradient at each step.
+    """
+    (drive, kernel), (d_drive, d_kernel) = primals, tangents
+    outputs, gates, old_memories = _run(drive, kernel, dtype)
+    old_outputs = jnp.concatenate([jnp.zeros_like(outputs[:1]), outputs[:-1]])
+    d_drive += matmul(old_outputs.reshape(-1, len(kernel)), d_kernel, dtype).reshape(drive.shape)
     transposed = kernel.T
 
+    @functools.partial(jax.checkpoint, prevent_cse=False)  # the slopes cost less to compute than to store
     def step(d_state: _Pair, at_step: tuple[jax.Array, ...]) -> tuple[_Pair, jax.Array]:
-        d_output, gates, old_memory = at_step
+        (d_output, d_memory), (d_drive, gates, old_memory) = d_state, at_step
         i, f, g, o = jnp.split(gates, 4, axis=1)
         squashed = jnp.tanh(f * old_memory + i * g)
-        d_output += d_state[0]
-        d_memory = d_state[1] + d_output * o * (1 - squashed**2)
-        d_drive = jnp.hstack(
-            [
-                d_memory * g * i * (1 - i),
-                d_memory * old_memory * f * (1 - f),
-                d_memory * i * (1 - g**2),
-                d_output * squashed * o * (1 - o),
-            ]
-        )
-        return (matmul(d_drive, transposed, dtype), d_memory * f), d_drive
+        d_i, d_f, d_g, d_o = jnp.split(d_drive + matmul(d_output, transposed.T, dtype), 4, axis=1)
+        d_memory = f * (d_memory + old_memory * (1 - f) * d_f) + i * (g * (1 - i) * d_i + (1 - g**2) * d_g)
+        d_output = o * ((1 - squashed**2) * d_memory + squashed * (1 - o) * d_o)
+        return (d_output, d_memory), d_output
 
-    zeros = jnp.zeros_like(outputs[0])
-    d_drives = jax.lax.scan(step, (zeros, zeros), (d_outputs, gates, old_memories), reverse=True)[1]
-    earlier, later = outputs[:-1].reshape(-1, len(kernel)), d_drives[1:].reshape(-1, kernel.shape[1])
-    return d_drives, matmul(earlier.T, later, dtype)
-
-
-_recur.defvjp(_recur_forward, _recur_backward)
+    zeros = jnp.zeros_like(d_drive[0, :, : len(kernel)])
+    return outputs, jax.lax.scan(step, (zeros, zeros), (d_drive, gates, old_memories))[1]

@@ -6,6 +6,8 @@ The derivatives are the ordinary ones, arranged for XLA's sake. Both modes of di
 import jax
 import jax.numpy as jnp
 
+from ssvep_jax.models.layers.storing import stored
+
 Arrays = tuple[jax.Array, ...]
 
 
@@ -52,6 +54,5 @@ def _add_zero(x: jax.Array, zero: jax.Array) -> jax.Array:
 
 @_add_zero.defjvp
 def _add_zero_jvp(primals: Arrays, tangents: Arrays) -> tuple[jax.Array, jax.Array]:
-    # XLA stores a quotient that has two readers, in its own shape. The divisor is a 1 that it cannot remove.
     (x, zero), (d_x, d_zero) = primals, tangents
-    return _add_zero(x, zero), (d_x + d_zero) / jnp.where(jnp.isnan(x), x, 1)
+    return _add_zero(x, zero), stored(d_x + d_zero, x)

@@ -16,6 +16,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from ssvep_jax.models.layers.products import matmul, transform
+from ssvep_jax.models.layers.storing import stored
 from ssvep_jax.models.layers.tile_bases import Basis
 
 
@@ -81,7 +82,8 @@ def convolve_and_pool(
     counted = y if y.size == features * size else y * _not_overhanging(tilings).repeat(batch, -1)
     mean = counted.sum(3).sum((0, 1)) / size
     variance = jnp.maximum((counted * counted).sum(3).sum((0, 1)) / size - mean**2, 0)
-    return Pooled(_untiled(_maximum(y), tilings), mean, variance, size)
+    maxima = _maximum(y, batch) if len(y) > 1 else y[0].reshape(*y.shape[1:3], -1, batch)
+    return Pooled(_untiled(maxima, tilings), mean, variance, size)
 
 
 class _Tiling(NamedTuple):
@@ -149,8 +151,10 @@ def _product_in(
     kernel = transform(of_kernel.reshape(-1, len(kernel)), kernel).reshape(products, parts, parts, -1, rows)
     kernel = kernel.swapaxes(2, 3).reshape(products, -1, parts * rows)
     patches = transform(of_input.reshape(-1, first.span), patches).reshape(products, parts * rows, -1)
-    y = matmul(kernel, patches, dtype).reshape(products * parts, -1, patches.shape[-1])
-    return transform(inverse.reshape(first.pools, first.pool, -1).swapaxes(0, 1).reshape(first.step, -1), y)
+    inverse = inverse.reshape(first.pools, first.pool, -1).swapaxes(0, 1).reshape(first.step, -1)
+    # With every place in a pool on the first axis, XLA vectorises the pooling's gradient.
+    inverse = np.kron(inverse, np.eye(math.prod(tiling.pool for tiling in others), dtype=np.float32))
+    return transform(inverse, matmul(kernel, patches, dtype).reshape(inverse.shape[1], -1, patches.shape[-1]))
 
 
 def _not_overhanging(tilings: Sequence[_Tiling]) -> np.ndarray:
@@ -165,7 +169,7 @@ def _not_overhanging(tilings: Sequence[_Tiling]) -> np.ndarray:
 
 
 def _untiled(x: jax.Array, tilings: Sequence[_Tiling]) -> jax.Array:
-    """From `[pool in tile, out, tile and batch]`, the whole pools as `[out, *space, batch]`."""
+    """From `[pool in tile, out, tile, batch]`, the whole pools as `[out, *space, batch]`."""
     rank = len(tilings)
     x = x.reshape(*(t.pools for t in tilings), x.shape[1], *(t.tiles for t in tilings), -1)
     x = x.transpose(rank, *itertools.chain(*((rank + 1 + i, i) for i in range(rank))), -1)
@@ -173,15 +177,21 @@ def _untiled(x: jax.Array, tilings: Sequence[_Tiling]) -> jax.Array:
     return x[:, *(slice(t.outputs // t.pool) for t in tilings)]
 
 
-@jax.custom_jvp
-def _maximum(y: jax.Array) -> jax.Array:
-    """`y.max(0)`, with a gradient that counts ties without storing a mask of y's size."""
-    return y.max(0)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _maximum(y: jax.Array, batch: int) -> jax.Array:
+    """`y.max(0)` with its last axis split into tile and batch. As in PyTorch, the first of equals wins."""
+    # This is several times faster than XLA's reduction over a first axis.
+    return functools.reduce(jnp.maximum, y).reshape(*y.shape[1:-1], -1, batch)
 
 
 @_maximum.defjvp
-def _maximum_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+def _maximum_jvp(batch: int, primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, ...]:
+    """Keeps only the place of each winner, so that the backward pass need not read `y`."""
     (y,), (tangent,) = primals, tangents
-    best = y.max(0)
-    ties = sum(jnp.where(member == best, 1.0, 0.0) for member in y)
-    return best, jnp.where(y == best[None], tangent, 0).sum(0) / ties
+    best, winner = y[0], jnp.zeros_like(y[0])
+    for place in range(1, len(y)):
+        best, winner = jnp.maximum(best, y[place]), jnp.where(y[place] > best, place, winner)
+    winner, maxima = stored(winner, winner), _maximum(y, batch)
+    won = winner[None] == jax.lax.broadcasted_iota(y.dtype, y.shape, 0)
+    tangent = jnp.where(won, tangent, 0).sum(0).reshape(maxima.shape)
+    return maxima, stored(tangent, winner.reshape(maxima.shape))
