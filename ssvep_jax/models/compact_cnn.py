@@ -10,6 +10,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from ssvep_jax.models.layers.dropout import Dropout
 from ssvep_jax.models.layers.input_checks import require_axes
+from ssvep_jax.models.layers.intermediates import expose, owner, plain_conv
 from ssvep_jax.models.layers.long_conv import filter_and_mix, filtered_moments
 from ssvep_jax.models.layers.pooled_elu import defer_shift, pooled_elu
 from ssvep_jax.models.layers.products import matmul, transform
@@ -60,6 +61,12 @@ class CompactCNN(nn.Module):
         temporal = _Kernel(name="temporal")(self.kernel_length, 1, self.filters)
         moments = filtered_moments(x, temporal) if train else None
         gain, offset = _Norm(self.filters, name="temporal_norm")(moments)
+        expose(self, "conv", lambda: plain_conv(x[..., None], temporal[None, :, None], 0.0, "SAME"))
+        expose(
+            self,
+            "norm",
+            lambda: plain_conv(x[..., None], (temporal * gain[None])[None, :, None], offset, "SAME"),
+        )
         spatial = _Kernel(name="spatial")(x.shape[1], self.filters, self.depth)
         temporal, gain, offset = (jnp.repeat(a, self.depth, axis=-1) for a in (temporal, gain, offset))
         x, shift = filter_and_mix(x, temporal, spatial * gain[None], self.dtype), offset * spatial.sum(0)
@@ -127,7 +134,15 @@ class _NormEluPool(nn.Module):
         norm = _Norm(self.features)
         nn.share_scope(self, norm)
         gain, offset = norm(moments)
-        return pooled_elu(x, gain, offset + gain * shift, self.size)
+        pooled = pooled_elu(x, gain, offset + gain * shift, self.size)
+
+        def shifted() -> jax.Array:
+            return jnp.moveaxis(x, -1, 0) + jnp.reshape(shift, (1, 1, -1))
+
+        expose(owner(self), "conv", shifted)
+        expose(owner(self), "norm", lambda: shifted() * gain[None, None] + offset[None, None])
+        expose(owner(self), "pool", lambda: jnp.moveaxis(pooled, -1, 0))
+        return pooled
 
 
 def _separable_conv(x: jax.Array, depthwise: jax.Array, pointwise: jax.Array, dtype: DTypeLike) -> jax.Array:

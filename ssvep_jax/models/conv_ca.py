@@ -18,6 +18,7 @@ from ssvep_jax.errors import InputError
 from ssvep_jax.models.layers.batch_last import Dense, keras_weights
 from ssvep_jax.models.layers.dropout import Dropout
 from ssvep_jax.models.layers.input_checks import require_axes
+from ssvep_jax.models.layers.intermediates import batch_first, expose, plain_conv
 from ssvep_jax.models.layers.tiled_conv import Axis, convolve_and_pool, same_padding, shift_matrices
 
 _TAPS = 9
@@ -49,12 +50,20 @@ class _SignalBranch(nn.Module):
         kernel1, bias1 = _Weights(name="conv1")(channels, _TAPS, 1, 16)
         kernel2, bias2 = _Weights(name="conv2")(channels, 1, 16, 1)
         kernel3, bias3 = _Weights(name="conv3")(channels, 1, 1, 1)
+
+        def first() -> jax.Array:
+            return plain_conv(jnp.moveaxis(x, -1, 0)[..., None], kernel1, bias1, "SAME")
+
+        expose(self, "conv", first)
+        expose(self, "conv", lambda: plain_conv(first(), kernel2, bias2, "SAME"))
         shifts = shift_matrices(channels, channels, channels, same_padding(channels)[0])
         # What the output takes from each row and filter of the first layer, and so from each input.
         readout = _einsum("o,koi,kf->if", kernel3.ravel(), shifts, kernel2[:, 0, :, 0])
         kernel = _einsum("of,koi,ktf->ti", readout, shifts, kernel1[:, :, 0])
         bias = _einsum("if,f->", readout, bias1) + kernel3.sum() * bias2[0] + bias3[0]
-        return _convolve(x, kernel, self.dtype) + bias
+        y = _convolve(x, kernel, self.dtype) + bias
+        expose(self, "conv", lambda: y.T[:, None, :, None])
+        return y
 
 
 class _TemplateBranch(nn.Module):
@@ -66,6 +75,7 @@ class _TemplateBranch(nn.Module):
     def __call__(self, x: jax.Array) -> jax.Array:
         kernel1, bias1 = _Weights(name="conv1")(_TAPS, len(x), 40)
         kernel2, bias2 = _Weights(name="conv2")(_TAPS, 40, 1)
+        expose(self, "conv", lambda: plain_conv(batch_first(x), kernel1, bias1, "SAME"))
         pairs = _einsum("acf,bf->abc", kernel1, kernel2[..., 0])  # a tap of each layer
         kernel = _einsum("abk,abc->kc", shift_matrices(_TAPS, _TAPS, 2 * _TAPS - 1, 0), pairs)
 
@@ -78,7 +88,9 @@ class _TemplateBranch(nn.Module):
         excess = _einsum("tcs,csn->tn", _einsum("abts,abc->tcs", paths, pairs), x[:, ends])
         taps_inside = 1 - _reads(times, beyond).sum(2)
         bias = _einsum("f,bf,bt->t", bias1, kernel2[..., 0], taps_inside) + bias2[0]
-        return _convolve(x, kernel, self.dtype).at[ends].subtract(excess) + bias[:, None]
+        y = _convolve(x, kernel, self.dtype).at[ends].subtract(excess) + bias[:, None]
+        expose(self, "conv", lambda: y.T[..., None])
+        return y
 
 
 def _reads(outputs: np.ndarray, inputs: np.ndarray) -> np.ndarray:
@@ -116,6 +128,7 @@ class ConvCA(nn.Module):
             reference = jnp.broadcast_to(reference, (*reference.shape[:2], len(x)))
         reference = Dropout(self.dropout[1])(reference, train=train)
         correlation = (signal * reference).sum(0) * _inverse_norm(signal) * _inverse_norm(reference)
+        expose(self, "correlation", lambda: correlation.T)
         return Dense(self.num_classes, keras_weights, name="output")(correlation.T)
 
 

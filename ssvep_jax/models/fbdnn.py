@@ -12,6 +12,7 @@ from jax.typing import ArrayLike, DTypeLike
 from ssvep_jax.models.layers.batch_last import ConvNormPool, Dense, torch_weights
 from ssvep_jax.models.layers.dropout import Dropout
 from ssvep_jax.models.layers.input_checks import require_axes
+from ssvep_jax.models.layers.intermediates import batch_first, expose
 from ssvep_jax.models.layers.lstm import LSTM
 from ssvep_jax.models.layers.tiled_conv import Axis
 
@@ -29,6 +30,7 @@ class _FBDNN(nn.Module):
         x = ConvNormPool(features, axes, torch_weights, self.dtype)(x, train=train)
         # The paper activates before pooling; either order gives the same.
         x = nn.leaky_relu(x, leak) if leak else nn.relu(x)
+        expose(self, "pool", lambda: batch_first(x))
         return Dropout(self.dropout)(x, train=train)
 
     def _classify(self, x: jax.Array) -> jax.Array:
@@ -91,6 +93,7 @@ class FBRNN(_FBDNN):
         x = x.transpose(1, 2, 0)
         for number, features in enumerate((100, 50, 20, 10, 5), 1):
             x = LSTM(features, self.dtype, name=f"lstm{number}")(x)
+            self.sow("intermediates", "lstm", x.swapaxes(0, 1))
             x = Dropout(self.dropout)(x, train=train)
         return self._classify(x.swapaxes(0, 1))
 

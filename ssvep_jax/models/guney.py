@@ -13,6 +13,7 @@ from ssvep_jax.errors import InputError
 from ssvep_jax.models.layers.dropout import Dropout
 from ssvep_jax.models.layers.fourier_conv import fourier_conv
 from ssvep_jax.models.layers.input_checks import require_axes
+from ssvep_jax.models.layers.intermediates import expose, owner
 from ssvep_jax.models.layers.products import matmul
 from ssvep_jax.models.layers.tiled_conv import same_padding
 
@@ -53,7 +54,9 @@ class _Bands(nn.Module):
     @nn.compact
     def __call__(self, x: jax.Array) -> jax.Array:
         kernel = self.param("kernel", nn.initializers.ones, (x.shape[1],), jnp.float32)
-        return jnp.asarray(sum(weight * x[:, band] for band, weight in enumerate(kernel)))
+        y = jnp.asarray(sum(weight * x[:, band] for band, weight in enumerate(kernel)))
+        expose(owner(self), "conv", lambda: y[..., None])
+        return y
 
 
 class _Affine(nn.Module):
@@ -67,6 +70,11 @@ class _Affine(nn.Module):
         kernel = self.param("kernel", nn.initializers.normal(0.01), (*inputs, self.features), jnp.float32)
         return kernel, self.param("bias", nn.initializers.zeros, (self.features,), jnp.float32)
 
+    def exposed(self, y: jax.Array) -> jax.Array:
+        """Returns `y[step, batch, ...]`, and offers it as `[batch, time, feature]`."""
+        expose(owner(self), "conv", lambda: y.swapaxes(0, 1).reshape(y.shape[1], -1, self.features))
+        return y
+
 
 class _Channels(_Affine):
     """`kernel[channel, combination]`. Returns samples in pairs, `[step, batch, 2, combination]`."""
@@ -78,7 +86,7 @@ class _Channels(_Affine):
         x = x[..., : 2 * steps].reshape(batch, channels, steps, 2).transpose(1, 2, 0, 3)
         # As the weight of a constant channel, the bias costs no pass over the network's largest array.
         x = jnp.pad(x.reshape(channels, -1), ((0, 1), (0, 0)), constant_values=1)
-        return matmul(x.T, jnp.vstack([kernel, bias]), jnp.float32).reshape(steps, batch, 2, -1)
+        return self.exposed(matmul(x.T, jnp.vstack([kernel, bias]), jnp.float32).reshape(steps, batch, 2, -1))
 
 
 class _Downsample(_Affine):
@@ -89,7 +97,7 @@ class _Downsample(_Affine):
         kernel, bias = self.weights(*x.shape[2:])
         kernel = kernel.reshape(-1, self.features)
         y = matmul(x.reshape(-1, len(kernel)), kernel, self.dtype) + bias[None]
-        return y.reshape(*x.shape[:2], -1)
+        return self.exposed(y.reshape(*x.shape[:2], -1))
 
 
 class _Temporal(_Affine):
@@ -98,7 +106,7 @@ class _Temporal(_Affine):
     @nn.compact
     def __call__(self, x: jax.Array) -> jax.Array:
         kernel, bias = self.weights(10, x.shape[-1])
-        return fourier_conv(x, kernel, self.dtype) + bias[None, None]
+        return self.exposed(fourier_conv(x, kernel, self.dtype) + bias[None, None])
 
 
 class _Classifier(_Affine):

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike, DTypeLike
 from ssvep_jax.models.layers.batch_last import BatchNorm, ConvPool, Dense, keras_weights
 from ssvep_jax.models.layers.dropout import Dropout
 from ssvep_jax.models.layers.input_checks import require_axes
+from ssvep_jax.models.layers.intermediates import batch_first, expose
 from ssvep_jax.models.layers.tile_bases import Basis, fourier, toom_cook
 from ssvep_jax.models.layers.tiled_conv import Axis
 
@@ -26,6 +27,7 @@ class _PlainCNN(nn.Module):
     ) -> jax.Array:
         """Convolution, ReLU, max pooling, dropout and batch norm, on `[feature, *space, batch]`."""
         x = ConvPool(features, axes, keras_weights, self.dtype, basis)(x)
+        expose(self, "pool", lambda: batch_first(nn.relu(x)))
         # The paper activates first. Here the result is the same, and the gradient reads the least memory.
         x = nn.relu(Dropout(self.dropout)(x, train=train))
         return BatchNorm()(x, train=train)
@@ -33,7 +35,9 @@ class _PlainCNN(nn.Module):
     def _classify(self, x: jax.Array, *widths: int) -> jax.Array:
         x = x.reshape(-1, x.shape[-1]).T
         for width in widths:
-            x = nn.relu(Dense(width, keras_weights, self.dtype)(x))
+            x = Dense(width, keras_weights, self.dtype)(x)
+            self.sow("intermediates", "dense", x)
+            x = nn.relu(x)
         return Dense(self.num_classes, keras_weights, name="output")(x)
 
 

@@ -75,3 +75,10 @@ def batch_norm(x, weights, running):
 
 def dense(x, weights):
     return x @ weights["kernel"] + weights["bias"][None]
+
+
+def slope_and_curvature(function, *arguments):
+    """The forward derivatives of `sin(function(*arguments)).sum()` and of its gradient, along noise."""
+    direction = jax.tree.map(lambda leaf: noise(*leaf.shape, seed=3), arguments)
+    both = jax.value_and_grad(lambda arguments: jnp.sin(function(*arguments)).sum())
+    return quick_jit(lambda arguments: jax.jvp(both, (arguments,), (direction,))[1])(arguments)

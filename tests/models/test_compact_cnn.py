@@ -3,6 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from models import plain_layers as plain
 
 from ssvep_jax.errors import InputError
 from ssvep_jax.models import CompactCNN
@@ -98,6 +99,21 @@ def test_forward_mode_agrees_with_reverse_mode():
 
     forward, reverse = jax.jit(lambda x: (jax.jvp(loss, (x,), (x**2,))[1], jax.grad(loss)(x)))(x)
     np.testing.assert_allclose(forward, np.vdot(reverse, x**2), rtol=1e-3)
+
+
+def test_second_derivatives_equal_the_plain_form():
+    model = CompactCNN(4, filters=2, separable_filters=2, kernel_length=8)
+    x = np.random.default_rng(1).normal(0.5, 1, (3, 2, 32)).astype("f")
+    variables = random_variables(model, x)
+    options = {"train": True, "rngs": {"dropout": jax.random.key(0)}, "mutable": ["batch_stats"]}
+
+    def outcome(network, pick):
+        return plain.slope_and_curvature(
+            lambda params: pick(network.apply({**variables, "params": params}, x, **options)[0]),
+            variables["params"],
+        )
+
+    plain.assert_close(outcome(model, lambda y: y), outcome(PlainCompactCNN(1), lambda y: y[0]), 1e-3)
 
 
 def test_size_and_initial_scales_are_those_of_keras():

@@ -71,6 +71,16 @@ def test_a_population_with_swept_dropout_lowers_for_accelerators_on_the_smallest
     assert not re.search("custom_call|stablehlo.convolution|reduce_window", program)
 
 
+@pytest.mark.parametrize("name", ["GuneyDNN", "FBCNN2D", "FBRNN", "TimeCNN", "ConvCA"])
+def test_each_example_has_a_hessian(name):
+    """This traces the transformations. Each custom derivative's values are tested with its layer."""
+    shape = (1, 2, 4) if name == "GuneyDNN" else SMALLEST[name][0]
+    model, (x, *others) = getattr(models, name)(num_classes=3), inputs_for(name, shape)
+    variables = plain.random_variables(model, x, *others)
+    hessian = jax.vmap(jax.hessian(lambda example: model.apply(variables, example[None], *others)[0, 0]))
+    assert jax.eval_shape(hessian, x).shape == (2, *shape, *shape)
+
+
 @pytest.mark.parametrize(
     ("name", "shape"), [("FBCNN3D", (5, 90, 10)), ("ACNN", (8, 45, 8)), ("SpectrumCNN", (64, 226))]
 )

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 
 from ssvep_jax.models.layers.dropout import random_bits
+from ssvep_jax.models.layers.intermediates import batch_first, expose, owner, plain_conv
 from ssvep_jax.models.layers.products import matmul
 from ssvep_jax.models.layers.tile_bases import Basis
 from ssvep_jax.models.layers.tiled_conv import Axis, convolve_and_pool
@@ -42,6 +43,15 @@ def per_feature(values: jax.Array, x: jax.Array) -> jax.Array:
     return jnp.expand_dims(values, range(1, x.ndim))
 
 
+def _affine(x: jax.Array, gain: jax.Array, offset: jax.Array) -> jax.Array:
+    return x * per_feature(gain, x) + per_feature(offset, x)
+
+
+def _unpooled(x: jax.Array, kernel: jax.Array, bias: jax.Array, axes: tuple[Axis, ...]) -> jax.Array:
+    """The convolution before its pooling, as `[batch, *space, feature]`."""
+    return plain_conv(batch_first(x), kernel, bias, [axis.padding for axis in axes])
+
+
 class Dense(nn.Module):
     """`[batch, ...]`, flattened, to `[batch, features]`."""
 
@@ -68,6 +78,7 @@ class ConvPool(nn.Module):
     @nn.compact
     def __call__(self, x: jax.Array) -> jax.Array:
         kernel, bias = self.weights(self, (*(axis.taps for axis in self.axes), len(x), self.features))
+        expose(owner(self), "conv", lambda: _unpooled(x, kernel, bias, self.axes))
         pooled = convolve_and_pool(x, kernel, self.axes, self.dtype, self.basis)
         return pooled.maxima + per_feature(bias, x)
 
@@ -78,19 +89,19 @@ class _Normalising(nn.Module):
     def _scale(self, features: int) -> jax.Array:
         return self.param("scale", nn.initializers.ones, (features,))
 
-    def _normalise(
-        self, x: jax.Array, scale: jax.Array, mean: jax.Array, variance: jax.Array, size: int, *, train: bool
-    ) -> jax.Array:
-        shift = self.param("shift", nn.initializers.zeros, (len(x),))
-        running_mean = self.variable("batch_stats", "mean", jnp.zeros, len(x))
-        running_variance = self.variable("batch_stats", "var", jnp.ones, len(x))
+    def _gain_and_offset(
+        self, scale: jax.Array, mean: jax.Array, variance: jax.Array, size: int, *, train: bool
+    ) -> tuple[jax.Array, jax.Array]:
+        shift = self.param("shift", nn.initializers.zeros, scale.shape)
+        running_mean = self.variable("batch_stats", "mean", jnp.zeros, scale.shape)
+        running_variance = self.variable("batch_stats", "var", jnp.ones, scale.shape)
         if not train:
             mean, variance = running_mean.value, running_variance.value
         elif not self.is_initializing():
             running_mean.value += 0.1 * (mean - running_mean.value)
             running_variance.value += 0.1 * (variance * (size / max(size - 1, 1)) - running_variance.value)
         gain = scale * jax.lax.rsqrt(variance + 1e-5)
-        return x * per_feature(gain, x) + per_feature(shift - mean * gain, x)
+        return gain, shift - mean * gain
 
 
 class BatchNorm(_Normalising):
@@ -101,7 +112,11 @@ class BatchNorm(_Normalising):
         rows = x.reshape(len(x), -1)
         mean = rows.mean(1)
         variance = jnp.maximum((rows * rows).mean(1) - mean**2, 0)
-        return self._normalise(x, self._scale(len(x)), mean, variance, rows.shape[1], train=train)
+        y = _affine(
+            x, *self._gain_and_offset(self._scale(len(x)), mean, variance, rows.shape[1], train=train)
+        )
+        expose(owner(self), "norm", lambda: batch_first(y))
+        return y
 
 
 class ConvNormPool(_Normalising):
@@ -120,5 +135,14 @@ class ConvNormPool(_Normalising):
         # filters turned over wherever the scale is negative.
         sign = jnp.where(scale < 0, -1.0, 1.0)
         pooled = convolve_and_pool(x, kernel * jnp.broadcast_to(sign, kernel.shape), self.axes, self.dtype)
-        x = pooled.maxima * per_feature(sign, x) + per_feature(bias, x)
-        return self._normalise(x, scale, pooled.mean * sign + bias, pooled.variance, pooled.size, train=train)
+        mean = pooled.mean * sign + bias
+        gain, offset = self._gain_and_offset(scale, mean, pooled.variance, pooled.size, train=train)
+        expose(owner(self), "conv", lambda: _unpooled(x, kernel, bias, self.axes))
+        expose(
+            owner(self),
+            "norm",
+            lambda: _unpooled(
+                x, kernel * jnp.broadcast_to(gain, kernel.shape), bias * gain + offset, self.axes
+            ),
+        )
+        return _affine(_affine(pooled.maxima, sign, bias), gain, offset)

@@ -63,6 +63,15 @@ def test_a_basis_changes_neither_values_nor_gradients(basis, space, axes):
     plain.assert_close(*(plain.values_and_gradients(f, params, x) for f in (fast, expected)))
 
 
+def test_pooling_has_the_plain_forward_and_second_derivatives():
+    layer, x = ConvPool(2, (Axis(3, pool=3),), torch_weights), plain.noise(2, 11, 2)
+    params = plain.random_variables(layer, batch_last(x))["params"]
+    plain.assert_close(
+        plain.slope_and_curvature(lambda p: batch_last(layer.apply({"params": p}, batch_last(x))), params),
+        plain.slope_and_curvature(lambda p: plain.conv(x, p, "VALID").reshape(2, 3, 3, 2).max(2), params),
+    )
+
+
 def test_a_flat_input_ties_every_pool_and_is_counted_once():
     layer, x = ConvPool(1, (Axis(2, pool=3),), torch_weights), jnp.ones((1, 13, 1))
     variables = plain.random_variables(layer, x)

@@ -34,6 +34,15 @@ def test_values_and_gradients_match_the_equations_with_the_batch_split_over_devi
     plain.assert_close(*(plain.values_and_gradients(f, params, x) for f in (fast, plain_lstm)))
 
 
+def test_forward_and_second_derivatives_match_the_equations():
+    layer, x = LSTM(4), plain.noise(5, 2, 3)
+    params = plain.random_variables(layer, x)["params"]
+    plain.assert_close(
+        plain.slope_and_curvature(lambda params, x: layer.apply({"params": params}, x), params, x),
+        plain.slope_and_curvature(lambda params, x: plain_lstm(params, x)[0], params, x),
+    )
+
+
 def test_initial_values_are_pytorchs_with_its_two_biases_summed():
     params = plain.quick_jit(LSTM(100).init)(jax.random.key(0), jnp.zeros((2, 1, 10)))["params"]
     for name in ("input_kernel", "recurrent_kernel"):
