@@ -29,6 +29,8 @@ def main(files: Sequence[str]) -> None:
     common.start_jax()
     from ssvep_jax.decoding import calibrate, load_decoder
     from ssvep_jax.decoding.decoder import check_free
+    from ssvep_jax.live.paradigm import keep_with_decoder
+    from ssvep_jax.recordings import read_study
     from ssvep_jax.settings.loading import load_config, split_spec
     from ssvep_jax.training import Resources
 
@@ -49,6 +51,8 @@ def main(files: Sequence[str]) -> None:
         resources=Resources(progress=True),
     )
     decoder.save(output)
+    if dataset == "custom":  # so that `ssvep live` knows what the markers mean
+        keep_with_decoder(read_study(flags.FLAGS.source), output)
     if record is not None:
         results, rows = record.results(), record.predictions
         print(

@@ -1,1 +1,13 @@
-"""Lab Streaming Layer: finding, reading and publishing streams."""
+"""Decoding, recording and replaying through Lab Streaming Layer. docs/live.md is the guide.
+
+Only `lsl.py` touches the network. A `Session` does the rest, with a `Connection` to each stream, a
+`SampleClock` that numbers the samples, a `Monitor` that judges them, and a `MarkerReader` that finds onsets.
+"""
+
+from ssvep_jax.live.amplifier import Amplifier
+from ssvep_jax.live.decoding import LiveDecoder, Result
+from ssvep_jax.live.lsl import LSL
+from ssvep_jax.live.recorder import Recorder
+from ssvep_jax.live.session import Session, Status
+
+__all__ = ["LSL", "Amplifier", "LiveDecoder", "Recorder", "Result", "Session", "Status"]

@@ -1,0 +1,220 @@
+"""Decodes or records EEG from Lab Streaming Layer until Ctrl-C, and publishes each decision as a marker.
+
+    ssvep live                                     lists the streams
+    ssvep live --record=DIR [--source=study.toml]  saves EEG and markers, to calibrate with
+    ssvep live --decoder=DIR                       decides once for each marker that starts a flicker
+    ssvep live --decoder=DIR --select              runs free, and selects once for each gaze
+
+LSL has no passwords: anyone on your network can read these streams or send others. See docs/live.md.
+"""
+
+import collections
+import contextlib
+import logging
+import signal
+import threading
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from absl import flags
+
+from ssvep_jax.errors import InputError
+from ssvep_jax.launch import common
+from ssvep_jax.launch.console import Console
+
+if TYPE_CHECKING:
+    from ssvep_jax.live import LiveDecoder, Recorder, Result, Session, Status
+    from ssvep_jax.live.network import Network
+
+FLAGS = flags.FLAGS
+flags.DEFINE_string("decoder", None, "A saved decoder, or the run that exported it.")
+flags.DEFINE_string("record", None, "A folder for the EEG, the markers and a study file.")
+flags.DEFINE_string("source", None, "A study.toml that says what the markers mean.")
+flags.DEFINE_string("stream", None, "The EEG stream's name, NAME@HOST or source id. Default: the only one.")
+flags.DEFINE_string("markers", None, "Likewise the marker stream's, or the name of a trigger channel.")
+flags.DEFINE_string("publish", "ssvep-decisions", "The name of the stream of decisions.")
+flags.DEFINE_list(
+    "channels", [], "A name for each of the stream's channels, if its own are missing or wrong."
+)
+flags.DEFINE_string(
+    "unit", None, "V, mV, uV, nV or microvolts per value, if the stream's is missing or wrong."
+)
+flags.DEFINE_float("rate", None, "Likewise its samples a second.", lower_bound=10)
+flags.DEFINE_float("step", None, "Run free of markers, and decide every so many seconds.")
+flags.DEFINE_bool("select", False, "Run free of markers, select once for each gaze, and be silent at rest.")
+flags.DEFINE_float("threshold", 0.0, "Be silent below this confidence, from 0 to 1.")
+flags.DEFINE_bool("adapt", None, "Learn from the decisions. Default: if the decoder is self-calibrating.")
+flags.DEFINE_string("output", None, "A new folder in which to save the decoder with what it has learnt.")
+flags.DEFINE_float("max_lag", 2.0, "Skip EEG that has waited for so many seconds.", lower_bound=0.1)
+flags.DEFINE_float("timeout", None, "End after so many seconds without EEG. Default: wait.", lower_bound=0)
+
+_DECODING_FLAGS = ("publish", "step", "select", "threshold", "adapt", "output", "max_lag")
+_SELECT_STEP = 0.25  # seconds
+_TEXT_KEYS = 2000  # the last ones, that the summary shows
+
+
+class Tally:
+    """Prints each decision, and sums them up."""
+
+    def __init__(self, console: Console, keys: Sequence[str]) -> None:
+        self.decisions = self._cued = self._right = 0
+        self._console, self._keys = console, keys
+        self._text: collections.deque[str] = collections.deque(maxlen=_TEXT_KEYS)
+
+    def add(self, result: "Result") -> None:
+        decision = result.decision
+        self.decisions += 1
+        self._text.append(decision.key)
+        line = f"{result.seconds:8.2f} s  {decision.key:<3} {decision.frequency:5g} Hz"
+        if decision.probability is None:
+            line += f"  confidence {decision.confidence:.2f}"
+        else:
+            line += f"  probability {decision.probability:.2f}"
+        line += f"  from {decision.seconds:.2f} s"
+        if result.cued is not None:
+            self._cued += 1
+            self._right += result.cued == decision.label
+            line += "  right" if result.cued == decision.label else f"  cued {self._keys[result.cued]}"
+        self._console.print(line)
+
+    def summary(self, missed: int) -> Iterator[str]:
+        separator = "" if all(len(key) == 1 for key in self._keys) else " "
+        yield f"Text: {'...' * (self.decisions > _TEXT_KEYS)}{separator.join(self._text)}"
+        if self._cued:
+            yield f"Accuracy: {self._right / self._cued:.1%} of {self._cued} cued trials"
+        if missed:
+            yield f"Trials without a decision: {missed}"
+
+
+def status_line(status: "Status", decisions: int | None, recorded: int | None) -> str:
+    parts = [status.state.capitalize().replace("eeg", "EEG")]
+    if status.rate:
+        bad = ", ".join(f"{name} ({fault})" for name, fault in status.bad.items())
+        parts += [f"{status.rate:.1f} Hz", f"lost samples: {status.lost}", f"bad channels: {bad or 'none'}"]
+    counts = {"decisions": decisions, "trials recorded": recorded}
+    return " | ".join(parts + [f"{name}: {count}" for name, count in counts.items() if count is not None])
+
+
+def main(arguments: Sequence[str]) -> None:
+    common.refuse_arguments(arguments)
+    for name in _DECODING_FLAGS:
+        if FLAGS[name].present and not FLAGS.decoder:
+            raise InputError(f"--{name} has no effect without a decoder. Give --decoder=DIR.")
+    common.start_jax()
+    from ssvep_jax.live import LSL
+
+    network = LSL()
+    if FLAGS.decoder or FLAGS.record:
+        run(network)
+    else:
+        print("\n".join(sorted(map(str, network.visible()))) or "No streams are seen.")
+        print("Give --decoder=DIR to decode, or --record=DIR to record.")
+
+
+def run(network: "Network") -> None:
+    from ssvep_jax.live import Amplifier, Recorder, Session
+    from ssvep_jax.live.amplifier import parse_unit
+    from ssvep_jax.live.paradigm import decoder_study
+    from ssvep_jax.recordings import read_study
+
+    unit = None if FLAGS.unit is None else parse_unit(FLAGS.unit)
+    study = read_study(FLAGS.source) if FLAGS.source else None
+    decoder = _decoder() if FLAGS.decoder else None
+    recorder = Recorder(FLAGS.record) if FLAGS.record else None
+    with _console() as console, _until_interrupted() as interrupted:
+        tally = Tally(console, decoder.decoder.description.keys if decoder else ())
+        session = Session(
+            network,
+            decoder,
+            recorder,
+            on_result=tally.add,
+            amplifier=Amplifier(FLAGS.stream, FLAGS.channels, unit, FLAGS.rate),
+            markers=FLAGS.markers,
+            study=study,
+            fallback_study=decoder_study(Path(FLAGS.decoder)) if decoder and not study else None,
+            publish=FLAGS.publish,
+            max_lag=FLAGS.max_lag,
+        )
+        try:
+            while not (interrupted.is_set() or console.broken or _timed_out(session)):
+                session.step()
+                console.status = status_line(
+                    session.status, decoder and tally.decisions, recorder and recorder.trials
+                )
+        finally:
+            session.close()
+            if decoder and FLAGS.output and tally.decisions:
+                decoder.decoder.save(FLAGS.output)
+                console.print(f"Decoder: {FLAGS.output}")
+        if not session.has_had_eeg and not interrupted.is_set():
+            raise InputError(f"No EEG came within {FLAGS.timeout:g} s. {session.problem}")
+        for line in [*(tally.summary(decoder.missed) if decoder else ()), *_on_recording(recorder)]:
+            console.print(line)
+
+
+def _decoder() -> "LiveDecoder":
+    from ssvep_jax.decoding import load_decoder
+    from ssvep_jax.decoding.decoder import check_free
+    from ssvep_jax.live import LiveDecoder
+
+    decoder = load_decoder(FLAGS.decoder)
+    step = _SELECT_STEP if FLAGS.select and FLAGS.step is None else FLAGS.step
+    if step is not None and decoder.phase_locked:
+        raise InputError(
+            f"{decoder.config['name']} must be told when each flicker starts, so it cannot run free. "
+            "Send markers and drop --step and --select, or use a decoder such as fbcca."
+        )
+    adapt = decoder.adaptive and step is None if FLAGS.adapt is None else FLAGS.adapt
+    if FLAGS.output:
+        if not adapt:
+            raise InputError(
+                "--output saves what a self-calibrating decoder learns, and this one learns nothing."
+            )
+        check_free(Path(FLAGS.output).expanduser())
+    return LiveDecoder(decoder, step=step, threshold=FLAGS.threshold, select=FLAGS.select, adapt=adapt)
+
+
+def _timed_out(session: "Session") -> bool:
+    return FLAGS.timeout is not None and session.silence > FLAGS.timeout
+
+
+def _on_recording(recorder: "Recorder | None") -> Iterator[str]:
+    if recorder and recorder.study_file.exists():
+        yield f"Recorded {recorder.trials} trials: {recorder.study_file}"
+        if not recorder.explained:
+            yield "Before calibrating, write in that file what the markers mean."
+
+
+@contextlib.contextmanager
+def _console() -> Iterator[Console]:
+    """Sends the library's notes to a console in place of the usual handler."""
+    notes, console = logging.getLogger("ssvep_jax"), Console()
+    usual, notes.handlers = notes.handlers, [console]
+    try:
+        yield console
+    finally:
+        notes.handlers = usual
+        console.close()
+
+
+@contextlib.contextmanager
+def _until_interrupted() -> Iterator[threading.Event]:
+    """Ctrl-C sets the event, so that the session ends between two steps. A second one ends it at once."""
+    interrupted = threading.Event()
+
+    def stop(number: int, frame: object) -> None:
+        if interrupted.is_set():
+            raise KeyboardInterrupt
+        interrupted.set()
+
+    usual = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield interrupted
+    finally:
+        for number, handler in usual.items():
+            signal.signal(number, handler)
+
+
+if __name__ == "__main__":
+    common.run(main)

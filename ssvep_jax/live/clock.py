@@ -1,0 +1,227 @@
+"""The steady clock behind a live signal's time stamps, and the samples that went missing from it.
+
+An amplifier samples evenly, but its stamps often tell when a packet reached the computer. As in LSL's own
+de-jittering, a straight line is fitted to the recent stamps by least squares. LSL's version cannot be used,
+because it smooths over lost samples too, and then misplaces markers for minutes.
+
+A stamp that is far off the line is either late or comes after a loss. Late stamps catch up and the others
+do not, so such samples are held back until that is known.
+"""
+
+import collections
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.ndimage
+
+_HALF_LIFE = 30.0  # seconds, of a stamp's weight in the line
+_HARMLESS = 0.002  # seconds; a smaller shift hardly changes the phase of a flicker
+_LONGEST_BRIDGE = 0.02  # seconds of lost samples that may be interpolated
+_BETWEEN_BRIDGES = 0.2  # seconds, at least
+_LONGEST_HOLD = 10.0  # seconds of samples, which only stamps that stand still reach
+_PACKET = 0.1  # seconds of samples, of which most amplifiers stamp at least one promptly
+_LONG_BURST = 0.05  # seconds; the readers of recordings draw the same line
+_RATE_ERROR = 0.005  # by how much a real rate is expected to differ from the stated one
+
+
+class Stretch(NamedTuple):
+    """Evenly spaced samples."""
+
+    values: np.ndarray  # [time, channel]
+    start: int  # the number of its first sample
+    jump: float = 0.0  # if not 0, the signal broke just before, and the stamps moved by so many seconds
+    bridged: bool = False  # whether the values are interpolated
+
+
+class _Line:
+    """Time against sample number, by least squares with weights that fade."""
+
+    def __init__(self, rate: float, jitter: float) -> None:
+        self._fading = 0.5 ** (1 / (_HALF_LIFE * rate))
+        self._weight = self.sample = self.time = 0.0  # the weighted means
+        # The stated rate counts for as much as the stamps that it would take to measure it so well.
+        self._squares = 1e-3 + (jitter / 4 * rate / _RATE_ERROR) ** 2 * max(rate / 20, 1)
+        self._products = self._squares / rate
+        self._least_period = 0.01 / rate
+
+    @property
+    def period(self) -> float:
+        return max(self._products / self._squares, self._least_period)
+
+    def time_of(self, samples: np.ndarray) -> np.ndarray:
+        return self.time + (samples - self.sample) * self.period
+
+    def add(self, samples: np.ndarray, times: np.ndarray) -> None:
+        count, sample, time = len(samples), float(samples.mean()), float(times.mean())
+        fading = self._fading**count
+        old = self._weight * fading
+        self._weight = old + count
+        shared, across = old * count / self._weight, samples - sample
+        sample_step, time_step = sample - self.sample, time - self.time
+        self._squares = self._squares * fading + across @ across + shared * sample_step**2
+        self._products = self._products * fading + across @ (times - time) + shared * sample_step * time_step
+        self.sample += sample_step * count / self._weight
+        self.time += time_step * count / self._weight
+
+    def move_to(self, samples: np.ndarray, times: np.ndarray) -> None:
+        """Keeps the slope, and passes through these stamps."""
+        self._weight, self.sample, self.time = len(samples), float(samples.mean()), float(times.mean())
+
+
+class _Jitter:
+    """How far the stamps of this stream usually stray from the line. An error is a stamp minus the line.
+
+    Where all samples of a packet share one stamp, their errors spread more widely than a lost packet would
+    move them. Their floor, the least error within a packet's time, does not, so it is watched as well.
+    """
+
+    def __init__(self, rate: float, first_errors: np.ndarray) -> None:
+        self._rate, self._least = rate, max(0.5 / rate, _HARMLESS)
+        self._second, self._packet = len(first_errors), max(round(_PACKET * rate), 1)
+        self._recent, self._fresh = np.zeros(0), 0  # the last three seconds' errors, and how many are new
+        self._history: collections.deque[tuple[float, ...]] = collections.deque(maxlen=21)  # by second
+        self.width, self._highest_floor, self._usual_mean = _largest_fall(first_errors), np.inf, np.inf
+        self.tolerance = self._tolerance(first_errors - np.median(first_errors))
+        self._leads = collections.deque([self._lead(first_errors - np.median(first_errors))], maxlen=61)
+        self.lead = self._leads[0]
+
+    def on_time(self, errors: np.ndarray) -> np.ndarray:
+        """The places of the errors that are like the usual ones."""
+        floor = self._floor(np.concatenate([self._recent[-self._packet :], errors]))[-len(errors) :]
+        return np.flatnonzero((np.abs(errors) <= self.tolerance) & (floor <= self._highest_floor))
+
+    def learn(self, errors: np.ndarray) -> float:
+        """Returns 0, or the size of a loss so small that only the mean error of a whole second shows it."""
+        self._recent = np.concatenate([self._recent, errors])[-3 * self._second :]
+        self._fresh += len(errors)
+        if self._fresh < self._second:
+            return 0.0
+        second, floor = self._recent[-self._fresh :], self._floor(self._recent)[self._packet :]
+        usual = second[np.abs(second) <= self.tolerance]
+        mean = float(usual.mean()) if len(usual) else 0.0
+        slipped = abs(mean) > max(1.5 * self._least, self.tolerance / 4, 7 * self._usual_mean)
+
+        self._fresh = 0
+        self._history.append((_largest_fall(self._recent), _largest_fall(floor), np.median(floor), abs(mean)))
+        self.width, floor_width, usual_floor, usual_mean = np.median(self._history, axis=0).tolist()
+        self.tolerance = self._tolerance(self._recent)
+        self._leads.append(self._lead(self._recent))
+        self.lead = float(np.median(self._leads))
+        if len(self._history) >= 5:
+            self._highest_floor, self._usual_mean = usual_floor + max(floor_width, self._least), usual_mean
+        if not slipped:
+            return 0.0
+        slip = max(mean, float(usual[len(usual) // 2 :].mean()), key=abs)  # it may have come halfway through
+        self._recent = self._recent - slip
+        return slip
+
+    def _tolerance(self, errors: np.ndarray) -> float:
+        """The largest error that is on time. One hiccup raises the width, but not the quantile."""
+        return max(min(self.width, 6 * float(np.quantile(np.abs(errors), 0.7))), self._least)
+
+    def _lead(self, errors: np.ndarray) -> float:
+        """How far the true times are ahead of the line. Of a long burst, only the last stamp is prompt."""
+        steps = np.diff(errors) * self._rate  # -1 between two samples that share a stamp
+        ends = np.flatnonzero(steps > 1)
+        if len(ends) < 2 or np.median(steps) > -0.4 or np.median(np.diff(ends)) <= _LONG_BURST * self._rate:
+            return 0.0
+        return -float(errors[ends].mean())
+
+    def _floor(self, errors: np.ndarray) -> np.ndarray:
+        size = self._packet
+        return scipy.ndimage.minimum_filter1d(errors, size, mode="nearest", origin=(size - 1) // 2)
+
+
+def _largest_fall(errors: np.ndarray) -> float:
+    """By how much stamps catch up. Losses only ever put them behind, so they do not count as jitter."""
+    return float((np.maximum.accumulate(errors) - errors).max())
+
+
+class SampleClock:
+    """Numbers the samples of one stream, and says which sample a time belongs to."""
+
+    def __init__(self, rate: float) -> None:
+        self.count = 0  # samples given out, interpolated ones too
+        self.lost = 0
+        self._stated = rate
+        self._line = _Line(rate, 0.0)
+        self._jitter: _Jitter | None = None
+        self._values, self._stamps = np.zeros((0, 0)), np.zeros(0)  # held back
+        self._last = np.zeros(0)  # the last sample given out
+        self._bridged_at = -np.inf
+
+    @property
+    def rate(self) -> float:
+        """Samples a second, as measured."""
+        return 1 / self._line.period
+
+    def sample_at(self, time: float) -> float:
+        """The fractional sample at this time. It holds since the last break only."""
+        return (time - self.time_of(0)) * self.rate if self.count else np.inf
+
+    def time_of(self, sample: int) -> float:
+        return float(self._line.time_of(np.asarray(sample))) - (self._jitter.lead if self._jitter else 0)
+
+    def push(self, values: np.ndarray, stamps: np.ndarray) -> Iterator[Stretch]:
+        """Takes `values[time, channel]`, and yields the samples whose place in time is certain.
+
+        The first second is held back to measure the jitter. `sample_at` fits each stretch as it is yielded.
+        """
+        self._values = np.concatenate([self._values, values]) if len(self._stamps) else values
+        self._stamps = np.concatenate([self._stamps, np.where(np.isfinite(stamps), stamps, 0)])
+        jitter = self._jitter = self._jitter or self._start()
+        while jitter and len(self._stamps):
+            numbers = self.count + np.arange(len(self._stamps), dtype=float)
+            errors = self._stamps - self._line.time_of(numbers)
+            patience = min(0.2 + 150 * jitter.width, 1.5)  # the seconds within which late stamps catch up
+            if len(on_time := jitter.on_time(errors)):
+                self._line.add(numbers[on_time], self._stamps[on_time])
+                if slip := jitter.learn(errors[: on_time[-1] + 1]):
+                    recent = numbers[on_time[-1]] - np.arange(self._stated / 8)
+                    self._line.move_to(recent, self._line.time_of(recent) + slip)
+                    self.lost += max(round(slip * self.rate), 0)
+                yield self._release(int(on_time[-1]) + 1, slip)
+            elif np.ptp(self._stamps) > patience or len(errors) > _LONGEST_HOLD * self._stated:
+                yield from self._after_jump(jitter, numbers, errors)
+            else:
+                return
+
+    def _start(self) -> _Jitter | None:
+        second = max(round(self._stated), 2)
+        if len(self._stamps) < second:
+            return None
+        errors = self._stamps[:second] - np.arange(second) / self._stated
+        jitter = _Jitter(self._stated, errors)
+        first = np.flatnonzero(np.abs(errors - errors[0]) <= max(jitter.width, jitter.tolerance))
+        self._line = _Line(self._stated, min(jitter.width, jitter.tolerance))
+        self._line.move_to(first, first / self._stated + np.median(errors[first]))
+        return jitter
+
+    def _after_jump(self, jitter: _Jitter, numbers: np.ndarray, errors: np.ndarray) -> Iterator[Stretch]:
+        """Gives out the held samples up to the next jump, after a bridge or a break."""
+        level = np.flatnonzero(errors <= errors.min() + jitter.tolerance)
+        jump, count = float(errors[level].mean()), int(level[-1]) + 1
+        lost = max(round(jump * self.rate), 0)
+        self.lost += lost
+        exact = (
+            min(jitter.width, jitter.tolerance) * self._stated <= 0.5 and abs(jump * self.rate - lost) < 0.25
+        )
+        # No loss moves the stamps back, so a small jump that way is jitter that is new.
+        jitter.learn(errors[:count] - (0 if -_PACKET < jump < 0 else jump))
+        rested = self.count - self._bridged_at >= _BETWEEN_BRIDGES * self._stated
+        if exact and rested and self.count and 0 < lost <= _LONGEST_BRIDGE * self._stated:
+            between = np.linspace(self._last, self._values[0], lost + 2)[1:-1]
+            self._bridged_at, jump = self.count, 0.0
+            self.count += lost
+            yield Stretch(between, self.count - lost, bridged=True)
+        else:
+            self._line.move_to(numbers[level], self._stamps[level])
+        yield self._release(count, jump)
+
+    def _release(self, count: int, jump: float) -> Stretch:
+        stretch = Stretch(self._values[:count], self.count, jump)
+        self._last = self._values[count - 1]
+        self._values, self._stamps = self._values[count:], self._stamps[count:]
+        self.count += count
+        return stretch

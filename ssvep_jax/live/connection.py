@@ -1,0 +1,138 @@
+"""Finding a stream, and finding it again after it has stopped."""
+
+import collections
+import logging
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ssvep_jax.live.network import DECISIONS_SOURCE, Header, Inlet, Network, StreamLostError, printable
+from ssvep_jax.recordings.names import fold
+
+_log = logging.getLogger(__name__)
+
+_LOOK_EVERY = 0.2  # seconds
+_STALL = 2.0  # seconds without a sample, which is more than any amplifier leaves between two chunks
+_LINGER = 6.0  # seconds for which LSL still lists a stream that has ended
+
+NOTHING = np.zeros((0, 1)), np.zeros(0)
+
+
+def listing(streams: Sequence[Header]) -> str:
+    return "; ".join(sorted(map(str, streams))) or "none"
+
+
+class Connection:
+    """Keeps hold of one stream.
+
+    Args:
+        network: Where the streams are.
+        markers: Whether the stream is one of markers, and not the EEG.
+        name: Its name, NAME@HOST or source id. Without one there must be only one stream of its kind.
+        accept: Is shown each opened stream before any sample is asked for, and says whether it will do.
+        hint: What else the user might do while there is no such stream.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        markers: bool,
+        name: str | None,
+        accept: Callable[[Header], bool],
+        hint: str = "",
+    ) -> None:
+        self.inlet: Inlet | None = None
+        self._network, self._markers, self._name, self._accept, self._hint = (
+            network,
+            markers,
+            name,
+            accept,
+            hint,
+        )
+        self._what, self._flag = ("marker stream", "--markers") if markers else ("EEG stream", "--stream")
+        self._shunned: dict[str, float] = {}  # until when each uid is passed over
+        self._tried: collections.deque[str] = collections.deque(maxlen=100)
+        self._looked = self._heard = -math.inf
+        self.stalled = False
+        self.problem = ""  # why there is no stream
+
+    def pull(self, timeout: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+        if self.inlet is None:
+            return NOTHING
+        try:
+            values, stamps = self.inlet.pull(timeout)
+        except StreamLostError:
+            self._lose(self.inlet.header)
+            return NOTHING
+        now, name = self._network.now(), printable(self.inlet.header.name)
+        if len(stamps):
+            if self.stalled:
+                _log.info("The %s %s is sending again.", self._what, name)
+            self._heard, self.stalled = now, False
+        elif now - self._heard > _STALL and not (self._markers or self.stalled):
+            _log.warning("Warning: the %s %s has stalled. Check the amplifier.", self._what, name)
+            self.stalled = True
+        return values, stamps
+
+    def look(self) -> None:
+        """Connects if there is no stream, or if the stream has been replaced by a new one."""
+        now = self._network.now()
+        if now - self._looked < _LOOK_EVERY or (self.inlet and now - self._heard < _STALL):
+            return
+        visible = self._network.visible()
+        self._looked, uids = now, {stream.uid for stream in visible}
+        self._shunned = {uid: end for uid, end in self._shunned.items() if end > now and uid in uids}
+        visible = [stream for stream in visible if stream.uid not in self._shunned]
+        found = [stream for stream in visible if self._suits(stream)]
+        if self.inlet:
+            # A computer that loses power closes no connection, and some programs leave a dead stream open.
+            found = [stream for stream in found if stream.uid not in self._tried]
+            if len(found) != 1 or (self.inlet.header.uid in uids and not self.stalled):
+                return
+            self._lose(self.inlet.header)
+        if len(found) == 1:
+            self._tried.extend(uids)
+            self._open(found[0])
+        elif found:
+            self._complain(
+                f"There are {len(found)} {self._what}s: {listing(found)}. Stop all but one, or choose with "
+                f"{self._flag}=NAME, NAME@HOST or a source id."
+            )
+        else:
+            named = f" named {printable(self._name)}" if self._name else ""
+            others = [stream for stream in visible if stream.source != DECISIONS_SOURCE]
+            self._complain(f"There is no {self._what}{named}. Streams seen: {listing(others)}.{self._hint}")
+
+    def _suits(self, stream: Header) -> bool:
+        if stream.source == DECISIONS_SOURCE or stream.is_markers != self._markers:
+            return False
+        if self._name:
+            return stream.answers_to(self._name)
+        return self._markers or fold(stream.kind) in ("eeg", "exg")
+
+    def _open(self, header: Header) -> None:
+        try:
+            inlet = self._network.open(header)
+            if not self._accept(inlet.header):
+                self._shunned[header.uid] = math.inf
+                return
+            inlet.subscribe()
+        except StreamLostError:
+            self._shunned[header.uid] = self._network.now() + _LINGER
+            _log.warning("Warning: %s does not answer. If it is running, check the firewall.", header)
+            return
+        self.inlet, self._heard, self.stalled, self.problem = inlet, self._network.now(), False, ""
+        if not (self._markers or self._name):  # if it stops, any other EEG may be another person's
+            self._name = f"{header.name}@{header.host}"
+        _log.info("Connected to the %s %s.", self._what, header)
+
+    def _lose(self, header: Header) -> None:
+        self.inlet, self.stalled = None, False
+        self._shunned[header.uid] = self._network.now() + _LINGER
+        _log.warning("Warning: the %s %s has stopped.", self._what, printable(header.name))
+
+    def _complain(self, problem: str) -> None:
+        if problem != self.problem:
+            _log.warning("%s Waiting.", problem)
+        self.problem = problem

@@ -1,0 +1,96 @@
+"""What the rest of this package needs of Lab Streaming Layer. `lsl.py` provides it, and tests imitate it."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+
+from ssvep_jax.recordings.names import fold, tidy
+
+DECISIONS_SOURCE = "ssvep live"
+"""The source id of published decisions, by which they are never taken for a stimulus program's markers."""
+
+
+class StreamLostError(Exception):
+    """The stream's program has ended, or no longer answers."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Channel:
+    name: str
+    unit: str = ""
+    kind: str = ""  # such as "EEG"
+
+
+@dataclasses.dataclass(frozen=True)
+class Header:
+    """What a stream says of itself. `channels` and `study` are known only once it has been opened."""
+
+    name: str
+    kind: str  # LSL's "type", such as "EEG" or "Markers"
+    count: int = 1  # of channels
+    rate: float = 0.0  # Hz; 0 where samples come at no fixed rate
+    text: bool = False  # whether its samples are strings
+    source: str = ""  # LSL's "source_id"
+    host: str = ""
+    uid: str = ""  # new each time that the stream starts
+    channels: tuple[Channel, ...] = ()
+    study: str = ""  # the text of a study file, with which a marker stream may explain its markers
+
+    @property
+    def is_markers(self) -> bool:
+        return self.text or "marker" in fold(self.kind) or (not self.rate and fold(self.kind) != "eeg")
+
+    def answers_to(self, name: str) -> bool:
+        return fold(name) in map(fold, (self.name, f"{self.name}@{self.host}", self.source))
+
+    def __str__(self) -> str:
+        details = [self.kind or "no type"]
+        if not self.is_markers:
+            details.append(f"{self.count} channels at {self.rate:g} Hz")
+        if self.source:
+            details.append(f"source id {self.source}")
+        return printable(f"{self.name}@{self.host} ({', '.join(details)})", 160)
+
+
+def printable(text: str, most: int = 40) -> str:
+    """Text from the network, made safe for a terminal and short enough for one line."""
+    return "".join(c if c.isprintable() else "?" for c in tidy(text[: 4 * most]))[:most]
+
+
+class Inlet(Protocol):
+    """An opened stream. Each method raises `StreamLostError` once the stream has gone."""
+
+    header: Header
+
+    def subscribe(self) -> None:
+        """Asks for the samples from now on."""
+
+    def pull(self, timeout: float) -> tuple[np.ndarray, np.ndarray]:
+        """Waiting `values[time, channel]` and their stamps, perhaps not all. It waits only for the first."""
+
+    def correction(self) -> float:
+        """The seconds to add to its stamps to put them on this computer's clock."""
+
+
+class Outlet(Protocol):
+    def push(
+        self, values: np.ndarray | Sequence[Sequence[str]], stamps: np.ndarray | Sequence[float]
+    ) -> None:
+        """Sends `values[time, channel]`. It never waits for a listener."""
+
+    def has_listeners(self) -> bool: ...
+
+
+class Network(Protocol):
+    def visible(self) -> list[Header]: ...
+
+    def open(self, header: Header) -> Inlet: ...
+
+    def publish(self, header: Header) -> Outlet: ...
+
+    def now(self) -> float:
+        """This computer's LSL clock, in seconds."""
+
+    def sleep(self, seconds: float) -> None: ...

@@ -1,0 +1,73 @@
+"""The part of a study that a live session needs: what the markers mean. It travels as a study file's text."""
+
+import json
+import math
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from ssvep_jax import files
+from ssvep_jax.data.trials import REST, Description
+from ssvep_jax.recordings import Study, read_study
+from ssvep_jax.recordings.study import Target
+
+RECORDED_FILES = "run-*.xdf"
+STUDY_FILE = "study.toml"
+
+
+def as_toml(value: Any) -> str:
+    """Text, numbers, switches and lists of them are written in TOML as they are in JSON."""
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def key_lines(keys: dict[str, Any]) -> list[str]:
+    """The top of a study file for recordings made live. Keys without a value are left out."""
+    return [f"{key} = {as_toml(value)}" for key, value in ({"files": RECORDED_FILES} | keys).items() if value]
+
+
+def study_text(study: Study, **keys: Any) -> str:
+    """A study file with the events and timing of `study`, these other keys, and nothing about its files."""
+    timing = {key: getattr(study, key) for key in ("duration", "delay", "onset", "keep_rest")}
+    events = [f"{as_toml(code)} = {_meaning(target)}" for code, target in study.events.items()]
+    return "\n".join([*key_lines(timing | keys), f"latency = {study.latency}", "", "[events]", *events, ""])
+
+
+def _meaning(target: Target | None) -> str:
+    if target is None:
+        return '"unknown"'
+    fields = [f"frequency = {as_toml('rest' if target.frequency == REST else target.frequency)}"]
+    if target.phase:
+        fields.append(f"phase = {math.fmod(target.phase, 2 * math.pi)}")
+    if target.key:
+        fields.append(f"key = {as_toml(target.key)}")
+    return f"{{ {', '.join(fields)} }}"
+
+
+def parse_study(text: str) -> Study:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, STUDY_FILE)
+        path.write_text(text, encoding="utf-8")
+        return read_study(path)
+
+
+def study_of(description: Description) -> Study:
+    """The study in which the markers 1, 2, ... announce a data set's classes."""
+    classes = zip(description.frequencies, description.phases, description.keys, strict=True)
+    return Study(
+        Path(STUDY_FILE),
+        (),
+        description.duration,
+        {str(label + 1): Target(*fields) for label, fields in enumerate(classes)},
+        latency=description.latency,
+        keep_rest=REST in description.frequencies,
+    )
+
+
+def decoder_study(folder: Path) -> Study | None:
+    """The study that a decoder was calibrated with, if its folder has kept it."""
+    path = folder.expanduser() / STUDY_FILE
+    return read_study(path) if path.is_file() else None
+
+
+def keep_with_decoder(study: Study, folder: Path) -> None:
+    files.write_text(folder.expanduser() / STUDY_FILE, study_text(study))

@@ -1,0 +1,350 @@
+"""The live loop: EEG and markers in, decisions and a recording out."""
+
+import collections
+import dataclasses
+import logging
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ssvep_jax.errors import InputError
+from ssvep_jax.live.amplifier import Amplifier, columns_named, columns_of
+from ssvep_jax.live.clock import SampleClock, Stretch
+from ssvep_jax.live.connection import Connection
+from ssvep_jax.live.decoding import LiveDecoder, Result
+from ssvep_jax.live.markers import Marker, MarkerReader, Repeats, Trigger, marker_text
+from ssvep_jax.live.monitor import Monitor
+from ssvep_jax.live.network import DECISIONS_SOURCE, Header, Network, StreamLostError, printable
+from ssvep_jax.live.paradigm import parse_study
+from ssvep_jax.live.recorder import Recorder
+from ssvep_jax.recordings import Study
+from ssvep_jax.recordings.columns import by_type
+
+_log = logging.getLogger(__name__)
+
+DECISIONS = "ssvep-decisions"
+_PIECE = 0.25  # seconds of a backlog that are decoded before the inlets are read again
+_QUIET = 5.0  # seconds of signal within which a fault is not reported twice
+_RATE_SECONDS = 10  # of signal, after which the measured rate is trusted
+_SAME_COMPUTER = 0.05  # seconds between two time corrections
+
+
+class Status(NamedTuple):
+    state: str  # "waiting for EEG", "waiting for markers", "stalled" or "running"
+    rate: float | None  # Hz, as measured
+    lost: int  # samples, in the whole session
+    bad: dict[str, str]  # what is wrong with each bad channel
+
+
+class _Piece(NamedTuple):
+    arrived: float
+    values: np.ndarray
+    stamps: np.ndarray
+
+
+@dataclasses.dataclass
+class _Run:
+    """What lasts from connecting to an EEG stream until losing it."""
+
+    header: Header
+    columns: list[int]  # of the channels that are decoded, or else watched
+    trigger: int | None  # the column with the markers, if they come within the EEG
+    clock: SampleClock
+    monitor: Monitor
+    pulled_at: float | None = None
+    backlog: collections.deque[_Piece] = dataclasses.field(default_factory=collections.deque)
+    levels: Trigger = dataclasses.field(default_factory=Trigger)
+    gain: float = 1.0  # of the samples last decoded
+    behind: bool = False
+    reported: dict[str, int] = dataclasses.field(default_factory=dict)  # the sample of each fault's last note
+
+    @property
+    def piece_length(self) -> int:
+        return math.ceil(_PIECE * self.header.rate)
+
+    def add_to_backlog(self, values: np.ndarray, stamps: np.ndarray, since: float, now: float) -> None:
+        for start in range(0, len(stamps), self.piece_length):
+            end = min(start + self.piece_length, len(stamps))
+            arrived = since + (now - since) * end / len(stamps)  # if they came evenly since the last look
+            self.backlog.append(_Piece(arrived, values[start:end], stamps[start:end]))
+
+    def next_piece(self) -> _Piece:
+        """Small pieces are joined, or a backlog would shrink no faster than new ones arrive."""
+        pieces = [self.backlog.popleft()]
+        length = len(pieces[0].stamps)
+        while self.backlog and length < self.piece_length:
+            pieces.append(self.backlog.popleft())
+            length += len(pieces[-1].stamps)
+        arrived, values, stamps = zip(*pieces, strict=True)
+        return _Piece(arrived[-1], np.concatenate(values), np.concatenate(stamps))
+
+
+class Session:
+    """Call `step` in a loop, and `close` at the end. Faults are logged, and the session goes on.
+
+    Args:
+        network: `LSL()`.
+        decoder: Decodes the EEG. Its decisions are published, and then given to `on_result`.
+        recorder: Saves the EEG and the markers.
+        on_result: It should return quickly.
+        amplifier: Which EEG stream to read.
+        markers: The marker stream's name, or the name of a trigger channel of the EEG.
+        study: What the markers mean.
+        fallback_study: What they mean if neither `study` nor the marker stream says.
+        publish: The name of the stream of decisions.
+        max_lag: EEG that has waited for so many seconds is recorded, but too old to be decoded.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        decoder: LiveDecoder | None = None,
+        recorder: Recorder | None = None,
+        *,
+        on_result: Callable[[Result], None] = lambda result: None,
+        amplifier: Amplifier | None = None,
+        markers: str | None = None,
+        study: Study | None = None,
+        fallback_study: Study | None = None,
+        publish: str = DECISIONS,
+        max_lag: float = 2.0,
+    ) -> None:
+        self._network, self._decoder, self._recorder, self._on_result = network, decoder, recorder, on_result
+        self._amplifier, self._max_lag = amplifier or Amplifier(), max_lag
+        self._study_is_given = study is not None
+        self._study = self._usual_study = study or fallback_study
+        self._trigger_name = markers or (study and study.trigger)
+        self._reader, self._repeats, self._marker_levels = MarkerReader(self._study), Repeats(), Trigger()
+        self._decodes_trials = decoder is not None and not decoder.runs_free
+        can_run_free = decoder and self._decodes_trials and not decoder.decoder.phase_locked
+        hint = " With --step=0.25 this decoder needs no markers." if can_run_free else ""
+        self._eeg = Connection(network, False, self._amplifier.stream, self._accept_eeg)
+        self._markers = Connection(network, True, markers, self._accept_markers, hint)
+        self._run: _Run | None = None
+        self._has_run = False
+        self.has_had_eeg = False
+        self._lost_before = 0  # in earlier runs
+        self._last_sample_at = network.now()
+        if recorder:
+            recorder.explain(study)
+        self._outlet = decoder and network.publish(
+            Header(publish, "Markers", text=True, source=DECISIONS_SOURCE)
+        )
+
+    @property
+    def status(self) -> Status:
+        run = self._run
+        if run is None:
+            return Status("waiting for EEG", None, self._lost_before, {})
+        waits = self._decodes_trials and run.trigger is None and not self._markers.inlet
+        state = "stalled" if self._eeg.stalled else "waiting for markers" if waits else "running"
+        rate = run.clock.rate if run.clock.count else None
+        return Status(state, rate, self._lost_before + run.clock.lost, run.monitor.bad)
+
+    @property
+    def silence(self) -> float:
+        """The seconds since the last sample of EEG, or since connecting; 0 while any is left to decode."""
+        return 0.0 if self._run and self._run.backlog else self._network.now() - self._last_sample_at
+
+    @property
+    def problem(self) -> str:
+        """Why no EEG stream is connected, or ""."""
+        return self._eeg.problem
+
+    def step(self, timeout: float = 0.02) -> None:
+        """Deals with what has arrived, or waits up to `timeout` seconds for something to."""
+        run = self._run
+        if run:
+            self._receive_eeg(run, 0.0 if run.backlog else timeout)
+        else:
+            self._network.sleep(timeout)
+        self._receive_markers()
+        if run and run.backlog:
+            self._process(run, run.next_piece())
+        elif run and self._decoder:
+            self._publish(self._decoder.push(np.zeros((len(run.columns), 0)), run.clock))
+        if run is None or not run.backlog:
+            self._eeg.look()
+            if not self._eeg.inlet:
+                self._end_run()
+            self._look_for_markers()
+
+    def close(self) -> None:
+        if self._run and self._recorder:
+            self._receive_eeg(self._run, 0.0)
+            self._receive_markers()
+        self._end_run("the session ended")
+
+    def _accept_eeg(self, header: Header) -> bool:
+        self._end_run()
+        try:
+            run = self._new_run(self._amplifier.describe(header, self._study))
+            if self._decoder:
+                self._decoder.begin(run.header.rate)
+        except InputError as error:
+            if not self._has_run:  # the user is still at the keyboard, and should mend the command
+                raise
+            _log.warning("Warning: the EEG stream has changed, and cannot be used. %s", error)
+            return False
+        self._run, self._has_run, self._repeats = run, True, Repeats()
+        self._look_for_markers()  # first, for a source may start as soon as its EEG has a listener
+        self._last_sample_at = self._network.now()
+        if self._recorder:
+            if run.trigger is not None:
+                self._recorder.explain(self._study)
+            listed = self._study.channels if self._study else ()
+            self._recorder.begin(
+                run.header,
+                unit=self._amplifier.unit,
+                channels=all(columns_named(run.header, name) for name in listed) and listed,
+                trigger=run.trigger is not None and self._trigger_name,
+            )
+        return True
+
+    def _new_run(self, header: Header) -> _Run:
+        trigger = next(iter(columns_named(header, self._trigger_name or "")), None)
+        if self._decoder:
+            columns = columns_of(header, self._decoder.decoder.description.channels)
+        else:
+            may_be_eeg, _ = by_type([channel.kind for channel in header.channels])
+            columns = [i for i in range(header.count) if may_be_eeg[i] and i != trigger] or [0]
+        channels = [header.channels[i] for i in columns]
+        microvolts, trusted = self._amplifier.microvolts(channels, self._study), bool(self._amplifier.unit)
+        monitor = Monitor([channel.name for channel in channels], header.rate, microvolts, trusted)
+        return _Run(header, columns, trigger, SampleClock(header.rate), monitor)
+
+    def _end_run(self, reason: str = "the EEG stream stopped") -> None:
+        if self._run:
+            self._lost_before += self._run.clock.lost
+            self._run = None
+            if self._decoder:
+                self._decoder.interrupt(reason, clock_changed=True)
+            if self._recorder:
+                self._recorder.close()
+
+    def _look_for_markers(self) -> None:
+        if self._run and self._run.trigger is None and (self._decodes_trials or self._recorder):
+            self._markers.look()
+
+    def _accept_markers(self, header: Header) -> bool:
+        self._study = self._usual_study
+        if header.study and not self._study_is_given:
+            try:
+                self._study = parse_study(header.study)
+            except InputError as error:
+                _log.warning("Warning: the study of %s is ignored. %s", header, printable(str(error), 300))
+        if self._study is None and self._decodes_trials:
+            _log.info("Every marker is taken as the start of a flicker. --source=study.toml says otherwise.")
+        self._reader, self._marker_levels = MarkerReader(self._study), Trigger()
+        if self._recorder:
+            self._recorder.explain(self._study)
+        return True
+
+    def _receive_eeg(self, run: _Run, timeout: float) -> None:
+        """Empties the inlet, whose content liblsl would throw away if the stream stopped."""
+        pulled = [self._eeg.pull(timeout)]
+        while len(pulled[-1][1]) > run.piece_length:
+            pulled.append(self._eeg.pull())
+        now = self._network.now()
+        since, run.pulled_at = now if run.pulled_at is None else run.pulled_at, now
+        if not len(pulled[0][1]):
+            return
+        values, stamps = (
+            np.concatenate([part for part in parts if len(part)]) for parts in zip(*pulled, strict=True)
+        )
+        self._last_sample_at, self.has_had_eeg = now, True
+        if self._recorder:
+            self._recorder.add_samples(values, stamps)
+        run.add_to_backlog(values, stamps, since, now)
+
+    def _receive_markers(self) -> None:
+        while len((pulled := self._markers.pull())[1]) and (inlet := self._markers.inlet):
+            values, stamps = pulled[0][:, 0], pulled[1]
+            if inlet.header.rate and not inlet.header.text:
+                changes = self._marker_levels.changes(values)
+                values, stamps = values[changes], stamps[changes]
+            offset = self._marker_offset() if len(stamps) else None
+            for text, stamp in zip(map(marker_text, values), stamps.tolist(), strict=True):
+                if offset is not None and math.isfinite(stamp):
+                    self._on_marker(Marker(text, stamp + offset), from_stream=True)
+                elif self._reader.announces_trial(text):
+                    _log.warning("The marker %s is ignored: there is no EEG for it.", printable(text))
+
+    def _marker_offset(self) -> float | None:
+        """The seconds that put a marker's stamp on the EEG's clock, or None if either stream has gone."""
+        eeg, markers = self._eeg.inlet, self._markers.inlet
+        if not (self._run and eeg and markers):
+            return None
+        try:
+            offset = markers.correction() - eeg.correction()
+        except StreamLostError:
+            return None
+        # Programs on one computer share its clock, so whatever was measured between them is noise.
+        return 0.0 if eeg.header.host == markers.header.host and abs(offset) < _SAME_COMPUTER else offset
+
+    def _on_marker(self, marker: Marker, *, from_stream: bool) -> None:
+        is_trial = self._reader.announces_trial(marker.text)
+        if self._repeats.is_repeat(marker):
+            if is_trial:
+                _log.warning("The marker %s came twice. The second is ignored.", printable(marker.text))
+            return
+        if self._recorder and from_stream:
+            self._recorder.add_marker(marker)
+        if self._recorder and is_trial:
+            self._recorder.note_trial(marker)
+        if (onset := self._reader.read(marker)) and self._decoder and self._decodes_trials:
+            self._decoder.expect(onset)
+
+    def _process(self, run: _Run, piece: _Piece) -> None:
+        lag = self._network.now() - piece.arrived
+        if self._decoder and lag > self._max_lag and not run.behind:
+            _log.warning(
+                "Warning: decoding is %.1f s behind the EEG, and skips ahead. Is the computer busy?", lag
+            )
+        run.behind = lag > self._max_lag / (4 if run.behind else 1)  # it skips until it has nearly caught up
+        run.monitor.watch(piece.values[:, run.columns])
+        for stretch in run.clock.push(piece.values.astype(float), piece.stamps):
+            self._on_stretch(run, stretch)
+            if self._decoder and run.clock.count and not run.backlog:
+                self._decoder.drop_foreign(run.clock)
+        if self._decoder and run.clock.count > _RATE_SECONDS * run.header.rate:
+            self._decoder.follow_rate(run.clock.rate)
+
+    def _on_stretch(self, run: _Run, stretch: Stretch) -> None:
+        decoder, clock = self._decoder, run.clock
+        if stretch.jump:
+            reason = "samples were lost" if stretch.jump > 0 else "the EEG's time stamps jumped back"
+            self._report(run, reason, f"{reason} ({abs(stretch.jump):.3g} s)")
+            if decoder:
+                decoder.interrupt(reason, clock_changed=stretch.jump < -1)
+        if run.trigger is not None and not stretch.bridged:
+            levels = stretch.values[:, run.trigger]
+            for i in run.levels.changes(levels):
+                marker = Marker(marker_text(levels[i]), clock.time_of(stretch.start + i))
+                self._on_marker(marker, from_stream=False)
+        if decoder and run.gain != run.monitor.gain:
+            run.gain = run.monitor.gain
+            decoder.interrupt("the signal's scale changed")
+        for eeg, fault in run.monitor.split(stretch.values[:, run.columns]):
+            if fault:
+                self._report(run, fault, fault)
+            if decoder and (fault or run.behind):
+                decoder.skip(eeg.shape[1], fault or "decoding had fallen behind", clock)
+            elif decoder:
+                self._publish(decoder.push(eeg, clock))
+
+    def _report(self, run: _Run, fault: str, message: str) -> None:
+        if run.clock.count - run.reported.get(fault, -math.inf) > _QUIET * run.header.rate:
+            run.reported[fault] = run.clock.count
+            _log.warning("Warning: %s.", message)
+
+    def _publish(self, results: list[Result]) -> None:
+        if results and self._decoder and self._outlet:
+            self._outlet.push(
+                [[result.decision.key] for result in results], [self._network.now()] * len(results)
+            )
+            for result in results:
+                self._on_result(result)
+            self._decoder.learn()

@@ -1,0 +1,59 @@
+"""Recordings in the form in which they are replayed: a continuous signal and its markers."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ssvep_jax.data.trials import Trials
+from ssvep_jax.recordings import Study
+from ssvep_jax.recordings.study import UNKNOWN
+from ssvep_jax.recordings.trials import StudyReader
+from ssvep_jax.signal import resample
+
+
+class Take(NamedTuple):
+    """A stretch of recording."""
+
+    name: str
+    eeg: np.ndarray  # [channel, time], microvolts
+    markers: Sequence[tuple[float, str]]  # the (fractional) sample and the text, in the order of time
+    gaps: Sequence[int] = ()  # the first sample after each break in the signal
+
+
+def takes_of_files(trials: Trials, study: Study) -> Iterator[Take]:
+    """The files of these trials' subjects, each whole. Files that hold epochs give their trials."""
+    reader, about = StudyReader(study), trials.description
+    for subject in np.unique(trials.subject).tolist():
+        for path in reader.recordings[subject]:
+            recording, events = reader.continuous(path)
+            if recording.epoched:
+                yield from takes_of_trials(trials[trials.subject == subject], study)
+                break
+            eeg = resample(recording.signal[0], recording.true_rate, about.rate)
+            ratio = about.rate / recording.true_rate
+            kept = [i for i in range(len(events.code)) if i not in events.without_onset]
+            markers = _with_onsets(study, [(events.sample[i] * ratio, events.code[i]) for i in kept])
+            yield Take(path.name, eeg, markers, [round(gap * ratio) for gap in recording.gaps])
+
+
+def takes_of_trials(trials: Trials, study: Study) -> Iterator[Take]:
+    """Each subject's trials end to end, with the markers that the study would need for them."""
+    about = trials.description
+    codes = {label: codes[0] for label, codes in enumerate(study.classes.values())}
+    codes[UNKNOWN] = next((code for code, target in study.events.items() if target is None), "")
+    for subject in np.unique(trials.subject):
+        own = trials[trials.subject == subject]
+        starts = about.onset - study.delay * about.rate + own.eeg.shape[-1] * np.arange(len(own))
+        markers = _with_onsets(study, zip(starts.tolist(), map(codes.__getitem__, own.label), strict=True))
+        yield Take(f"subject {about.subject_name(subject)}", np.concatenate(own.eeg, axis=-1), markers)
+
+
+def _with_onsets(study: Study, events: Iterable[tuple[float, str]]) -> list[tuple[float, str]]:
+    """Adds the study's `onset` marker to each trial's event, which the readers have moved to that moment."""
+    markers = []
+    for sample, code in events:
+        markers.append((sample, code))
+        if study.onset and study.label_of(code) is not None and not study.is_onset(code):
+            markers.append((sample, study.onset))
+    return markers

@@ -1,0 +1,68 @@
+"""The chunks of an XDF file, as laid down in github.com/sccn/xdf/wiki/Specifications.
+
+A file is a row of chunks that each stand alone, so it can be read however early its writing stopped.
+"""
+
+import struct
+from xml.etree import ElementTree
+
+import numpy as np
+
+from ssvep_jax.live.network import Header, printable
+
+_FILE_HEADER, _STREAM_HEADER, _SAMPLES, _CLOCK_OFFSET = 1, 2, 3, 4
+_STAMP_BYTES = 8
+
+
+def file_header() -> bytes:
+    return b"XDF:" + _chunk(_FILE_HEADER, b'<?xml version="1.0"?><info><version>1.0</version></info>')
+
+
+def stream_header(number: int, header: Header, form: str) -> bytes:
+    """`form` is "float32", "double64" or "string"."""
+    info = _element(
+        "info",
+        name=header.name,
+        type=header.kind,
+        channel_count=header.count,
+        nominal_srate=header.rate,
+        channel_format=form,
+        source_id=header.source,
+        hostname=header.host,
+    )
+    channels = ElementTree.SubElement(ElementTree.SubElement(info, "desc"), "channels")
+    channels.extend(_element("channel", label=c.name, unit=c.unit, type=c.kind) for c in header.channels)
+    return _chunk(_STREAM_HEADER, struct.pack("<I", number) + ElementTree.tostring(info, "utf-8"))
+
+
+def clock_offset(number: int, time: float, offset: float) -> bytes:
+    return _chunk(_CLOCK_OFFSET, struct.pack("<Idd", number, time, offset))
+
+
+def samples(number: int, values: np.ndarray, stamps: np.ndarray) -> bytes:
+    """`values[time, channel]`, in the type that the stream's header names."""
+    layout = [("size", "u1"), ("stamp", "<f8"), ("values", values.dtype.newbyteorder("<"), values.shape[1:])]
+    rows = np.empty(len(stamps), layout)
+    rows["size"], rows["stamp"], rows["values"] = _STAMP_BYTES, stamps, values
+    return _chunk(_SAMPLES, struct.pack("<I", number) + _length(len(rows)) + rows.tobytes())
+
+
+def text_sample(number: int, text: str, stamp: float) -> bytes:
+    content = text.encode()
+    sample = struct.pack("<Bd", _STAMP_BYTES, stamp) + _length(len(content)) + content
+    return _chunk(_SAMPLES, struct.pack("<I", number) + _length(1) + sample)
+
+
+def _element(tag: str, **children: object) -> ElementTree.Element:
+    element = ElementTree.Element(tag)
+    for name, value in children.items():
+        ElementTree.SubElement(element, name).text = printable(str(value), 200)
+    return element
+
+
+def _chunk(tag: int, content: bytes) -> bytes:
+    return _length(len(content) + 2) + struct.pack("<H", tag) + content
+
+
+def _length(count: int) -> bytes:
+    return struct.pack("<BI", 4, count)
