@@ -44,4 +44,7 @@ def date_back(run, keep=None):
     if keep is not None:
         rows = pd.read_csv(run / "predictions.csv")
         rows[rows["trial"].isin(keep)].to_csv(run / "predictions.csv", index=False)
-        (run / "class_scores.npy").unlink(missing_ok=True)
+        (run / "scores.npy").unlink()
+        results = json.loads((run / "results.json").read_text())
+        del results["rows"]
+        (run / "results.json").write_text(json.dumps(results))

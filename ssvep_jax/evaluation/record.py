@@ -49,6 +49,7 @@ class Record:
             **summarise(scores),
             "simulated": self.description.simulated,
             "seconds": self.seconds,
+            "rows": len(self.predictions),
         }
         if "predicted_global" in self.predictions:
             results["global"] = summarise(self.scores("predicted_global"))
@@ -106,6 +107,8 @@ def read_record(folder: Path | str) -> Record:
             keep_default_na=False,
         )
         predictions["subject"] = predictions["subject"].str.removeprefix("'")
+        if len(predictions) != results.get("rows", len(predictions)):
+            raise ValueError(f"predictions.csv has {len(predictions)} of {results['rows']} rows")
         if (folder / "curves.csv").exists():
             optional["curves"] = pd.read_csv(folder / "curves.csv")
         if (folder / "analyses.npz").exists():

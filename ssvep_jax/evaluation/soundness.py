@@ -27,7 +27,7 @@ _MISREAD = (
 )
 
 
-def doubt(folder: Path, datasets: Sequence[Dataset] = ()) -> str | None:
+def doubt(folder: Path | str, datasets: Sequence[Dataset] = ()) -> str | None:
     """A message that says why a run cannot be trusted and what to do, or None if it can be.
 
     Args:
@@ -35,6 +35,7 @@ def doubt(folder: Path, datasets: Sequence[Dataset] = ()) -> str | None:
         datasets: The run's data as they are prepared today, the tested set last. Without them the folder
             alone is judged, which cannot always tell.
     """
+    folder = Path(folder)
     if folder.name == "selected" and (folder.parent / "sweep.json").is_file():
         return next(filter(None, map(doubt, runs_in(folder.parent))), None)
     provenance = read_provenance(folder)

@@ -14,7 +14,7 @@ from ssvep_jax.data import open_dataset
 from ssvep_jax.data.loading import Lineage
 from ssvep_jax.decoding import load_decoder
 from ssvep_jax.errors import InputError
-from ssvep_jax.evaluation import Record, soundness
+from ssvep_jax.evaluation import Record, read_record, soundness
 from ssvep_jax.evaluation.record import write_record
 from ssvep_jax.experiment import export_decoder, make_sweep, run_sweep, train_and_evaluate
 from ssvep_jax.reporting import read_runs, summary_table
@@ -101,6 +101,13 @@ def test_the_data_dispel_a_doubt_for_good(run, whole):
         patch.setattr(soundness, "_by_the_data", lambda *_: None)
         train_and_evaluate(CONFIG, run, **whole[1])
     assert json.loads((run / "provenance.json").read_text())["readers"] == [1]
+
+
+def test_predictions_that_were_cut_short_are_refused(run):
+    lines = (run / "predictions.csv").read_text().splitlines(keepends=True)
+    (run / "predictions.csv").write_text("".join(lines[:-8]))
+    with pytest.raises(InputError, match="has 100 of 108 rows"):
+        read_record(run)
 
 
 def own_run(folder, block):
