@@ -1,9 +1,13 @@
 import dataclasses
 import re
+import shutil
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
-from recordings.raw_trials import raw
+from commands import ssvep
+from recordings.raw_trials import RATE, raw
 
 from ssvep_jax.data import Dataset, open_dataset
 from ssvep_jax.recordings.checks.response import measure_response
@@ -76,3 +80,42 @@ def test_real_recordings_with_exact_events_are_sound_and_locked(real_data, name,
     checked = examine(dataset)
     assert not [note for note in [*dataset.notes, *checked.warnings] if note.startswith("Warning")]
     assert checked.verdicts[-1].startswith("All subjects: the response is locked")
+
+
+@pytest.mark.parametrize(
+    ("name", "study"),
+    [
+        ("muse", 'files = "run*.csv"\nduration = 3\n[events]\n1 = 30\n2 = 20'),
+        (
+            "exoskeleton",
+            'files = "subject{subject}/*_raw.fif"\nduration = 5\n[events]\n2 = 13\n3 = 21\n4 = 17',
+        ),
+    ],
+)
+def test_real_recordings_with_loose_events_are_sound_and_not_locked(real_data, tmp_path, name, study):
+    pytest.importorskip("mne")
+    shutil.copytree(real_data / "recordings" / name, tmp_path / name, copy_function=shutil.copyfile)
+    (tmp_path / name).chmod(0o755)
+    (tmp_path / name / "study.toml").write_text(study)
+    dataset = open_dataset("custom", source=tmp_path / name / "study.toml")
+    checked = examine(dataset)
+    assert not [note for note in [*dataset.notes, *checked.warnings] if note.startswith("Warning")]
+    assert [response.locked for response in checked.responses.values()] == [False] * len(dataset.subjects)
+
+
+def test_prepare_tells_each_fault_once_and_names_its_page(tmp_path):
+    for name, seed in {"run1": 0, "run2": 0, "run3": 1}.items():
+        trials = raw(seed, blocks=3, response=6)
+        table = pd.DataFrame(np.hstack(trials.eeg).T, columns=["O1", "Oz", "O2", "POz"]).assign(Marker=0)
+        table.loc[125 :: trials.eeg.shape[-1], "Marker"] = trials.label + 1
+        table.assign(**{"O2": 187500.0} if seed else {}).to_csv(tmp_path / f"{name}.csv", index=False)
+    study = f'files = "run*.csv"\nduration = 1.5\nrate = {RATE}\n[events]\n1 = 9\n2 = 11\n3 = 13.5\n4 = 15'
+    (tmp_path / "study.toml").write_text(study)
+
+    said = ssvep("prepare", "--dataset=custom", f"--source={tmp_path / 'study.toml'}")
+
+    for words in ("run3.csv: no signal in O2", "run2.csv and trials of run1.csv", "hum at 50", "is locked"):
+        assert said.count(words) == 1, said
+    assert "Events on a time line" in Path(said.split("Quality page: ")[1].strip()).read_text(
+        encoding="utf-8"
+    )

@@ -24,8 +24,9 @@ _ROWS_A_PANEL = 20
 def response_plots(response: Response, description: Description) -> list[Plot]:
     spectra = (
         "The mean amplitude spectrum of each class's trials, for the mix of channels that shows the other"
-        " classes' responses best. The solid mark is the class's frequency and the dotted ones are its harmonics. A peak should"
-        " stand on the solid mark; one that all rows share is alpha or hum. All rows have one scale."
+        " classes' responses best. The solid mark is the class's frequency and the dotted ones are its"
+        " harmonics. A peak should stand on the solid mark; one that all rows share is alpha or hum. All rows"
+        " have one scale."
     )
     channels = (
         "Left: the power at a flicker's frequency while it is shown, over the power there while it is not."
