@@ -16,6 +16,8 @@ ListenAddress = 127.0.0.1
 MachineAddresses = {127.0.0.1}
 [lab]
 KnownPeers = {127.0.0.1}
+[log]
+level = -3
 """
 
 

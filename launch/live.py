@@ -104,7 +104,7 @@ def main(arguments: Sequence[str]) -> None:
     common.start_jax()
     from ssvep_jax.live import LSL
 
-    network = LSL()
+    network = LSL(quiet=True)
     if FLAGS.decoder or FLAGS.record:
         run(network)
     else:
@@ -144,10 +144,10 @@ def run(network: "Network") -> None:
                 )
         finally:
             session.close()
-            if decoder and FLAGS.output and tally.decisions:
+            if decoder and FLAGS.output and session.has_had_eeg:
                 decoder.decoder.save(FLAGS.output)
                 console.print(f"Decoder: {FLAGS.output}")
-        if not session.has_had_eeg and not interrupted.is_set():
+        if _timed_out(session) and not session.has_had_eeg:
             raise InputError(f"No EEG came within {FLAGS.timeout:g} s. {session.problem}")
         for line in [*(tally.summary(decoder.missed) if decoder else ()), *_on_recording(recorder)]:
             console.print(line)

@@ -30,7 +30,7 @@ def main(files: Sequence[str]) -> None:
     from ssvep_jax.recordings import read_study
 
     playback = Playback(_NAME.value, _SPEED.value, _CHUNK.value, _JITTER.value, _WAIT.value)
-    network, dataset = LSL(), flags.FLAGS.dataset or "custom"
+    network, dataset = LSL(quiet=True), flags.FLAGS.dataset or "custom"
     trials = recorded.read_trials(dataset, files, keep_unknown=True)
     if dataset == "custom":
         study = read_study(flags.FLAGS.source)

@@ -4,7 +4,6 @@ import collections
 import dataclasses
 import logging
 import math
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,7 +38,9 @@ class LiveDecoder:
     def __init__(self, decoder: Decoder, **options: Any) -> None:
         self.missed = 0  # trials without a decision
         self._options = {"step": None, "late": _LATE} | options
-        self._rate = decoder.description.rate
+        self._description, self._rate = decoder.description, decoder.description.rate
+        # The seconds after an onset by which the stream has surely decided.
+        self._reach = (decoder.window_start + decoder.window_samples) / self._rate + 0.1
         self._stream = Stream(decoder, **self._options)
         self._stream.warm_up()
         self._pushed = 0  # samples that the stream has had
@@ -69,7 +70,7 @@ class LiveDecoder:
     def follow_rate(self, measured: float) -> None:
         """Between trials, changes to the rate that the amplifier really has."""
         if abs(measured / self._rate - 1) > _SAME_RATE and not self._open and not self._waiting:
-            own = self.decoder.description.rate
+            own = self._description.rate
             rate = own if abs(measured / own - 1) < _SAME_RATE else round(measured, 1)
             _log.warning(
                 "Warning: the EEG really comes at %g Hz, not %g. Decoding follows it.", rate, self._rate
@@ -123,8 +124,8 @@ class LiveDecoder:
         results = [self._result(decision) for decision in self._stream.push(eeg, onsets)]
         self._pushed, self._next = self._pushed + count, self._next + count
         self._seconds += count / self._rate
-        for onset in self._unanswered():
-            self.miss(onset, "the decoder was not sure enough, or saw rest")
+        for sample in [sample for sample in self._open if self._pushed - sample > self._reach * self._rate]:
+            self.miss(self._open.pop(sample), "the decoder was not sure enough, or saw rest")
         return results
 
     def learn(self) -> None:
@@ -160,13 +161,6 @@ class LiveDecoder:
                 self._open[self._pushed + offset] = onset
         return offsets
 
-    def _unanswered(self) -> Iterator[Onset]:
-        decoder = self._stream.decoder if self._open else None
-        if decoder:
-            longest = (decoder.window_start + decoder.window_samples) / decoder.description.rate + 0.1
-            for sample in [sample for sample in self._open if self._pushed - sample > longest * self._rate]:
-                yield self._open.pop(sample)
-
     def _result(self, decision: Decision) -> Result:
         seconds = self._seconds + (decision.sample - self._pushed) / self._rate
         if decision.onset is None:
@@ -175,6 +169,6 @@ class LiveDecoder:
         return Result(decision, seconds, onset.marker, onset.target and self._label_of(onset.target))
 
     def _label_of(self, target: Target) -> int | None:
-        own = self.decoder.description
+        own = self._description
         wanted = dataclasses.replace(own, frequencies=(target.frequency,), phases=(target.phase,))
         return matching_labels(own, wanted)[0]

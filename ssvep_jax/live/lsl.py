@@ -3,8 +3,10 @@
 import contextlib
 import dataclasses
 import functools
+import os
 import time
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,20 +14,30 @@ import numpy as np
 from ssvep_jax.errors import InputError
 from ssvep_jax.live.network import Channel, Header, StreamLostError
 
+_SETTINGS_FILES = ("lsl_api.cfg", "~/lsl_api/lsl_api.cfg", "/etc/lsl_api/lsl_api.cfg")
 _TIMEOUT = 5.0  # seconds for a stream to answer
 _BUFFER = 120  # seconds that liblsl keeps for a slow reader, before it drops the oldest samples
 
 
 class LSL:
-    """The `Network` of Lab Streaming Layer."""
+    """The `Network` of Lab Streaming Layer.
 
-    def __init__(self) -> None:
+    `quiet` turns off liblsl's own log. That replaces all its settings, so it is not done if a file holds any.
+    """
+
+    def __init__(self, *, quiet: bool = False) -> None:
         try:
             import pylsl
         except (ImportError, RuntimeError) as error:  # the second where pylsl finds no liblsl
             raise InputError(
                 f"Lab Streaming Layer needs pylsl ({error}). In the checkout, run: pip install '.[live]'."
             ) from error
+        has_settings = "LSLAPICFG" in os.environ or any(
+            Path(f).expanduser().exists() for f in _SETTINGS_FILES
+        )
+        if quiet and not has_settings:
+            with contextlib.suppress(NotImplementedError):  # a system's own, older liblsl
+                pylsl.set_config_content("[log]\nlevel = -3\n")
         self._pylsl = pylsl
         self._found: dict[str, Any] = {}
 

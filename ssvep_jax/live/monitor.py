@@ -76,7 +76,10 @@ class Monitor:
         return {name: str(fault) for name, fault in zip(self._names, faults, strict=True) if fault}
 
     def _check_scale(self, eeg: np.ndarray) -> None:
-        if plausible_gain(eeg * self.gain, self._rate) == 1:
+        if self.gain < 1 and all(plausible_gain(eeg[-2:] * margin, self._rate) == 1 for margin in (1, 3)):
+            # It had only been so large while the electrodes were loose, which is best forgotten.
+            eeg, self._seconds = eeg[-2:], collections.deque(eeg[-2:], _SCALE_SECONDS)
+        elif plausible_gain(eeg * self.gain, self._rate) == 1:
             return
         gain = plausible_gain(eeg, self._rate)
         if not self._trusted:

@@ -190,8 +190,10 @@ class Recorder:
         return self._file
 
     def _write_study(self) -> None:
-        if self.study_file.exists() and self.study_file.read_bytes() != (self._written or "").encode():
-            return  # it is an earlier session's, or the user has edited it
+        if self.study_file.exists():
+            found = self.study_file.read_bytes().decode(errors="replace")
+            if found != self._written and not (found.startswith(_DRAFT) and found.endswith("[events]\n")):
+                return  # it is an earlier session's, or the user has edited it
         if self._study:
             text = study_text(self._study, **self._keys)
         else:

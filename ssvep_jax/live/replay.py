@@ -18,7 +18,7 @@ _log = logging.getLogger(__name__)
 NAME = "ssvep-replay"
 _PAUSE = 1.0  # seconds that the stamps skip between takes, and at a gap within one
 _MARKER_WAIT = 5.0  # seconds for a listener to the EEG to ask for the markers too
-_LINGER = 3.0  # seconds; when a stream ends, LSL throws away what a listener has not yet read
+_LINGER = 1.5  # seconds; when a stream ends, LSL throws away what a listener has not yet read
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Player:
             seconds = take.eeg.shape[1] / self._rate
             _log.info("Playing %s: %.0f s, %d markers.", take.name, seconds, len(take.markers))
             self._play(take)
-        self._network.sleep(_LINGER)
+        self._network.sleep(_LINGER * np.clip(self._playback.speed / 4, 1, 3))  # a hurried listener lags more
 
     def _wait_for_listener(self) -> None:
         network = self._network

@@ -27,7 +27,7 @@ _log = logging.getLogger(__name__)
 DECISIONS = "ssvep-decisions"
 _PIECE = 0.25  # seconds of a backlog that are decoded before the inlets are read again
 _QUIET = 5.0  # seconds of signal within which a fault is not reported twice
-_RATE_SECONDS = 10  # of signal, after which the measured rate is trusted
+_RATE_SECONDS = 10  # of unbroken signal, after which the measured rate is trusted
 _SAME_COMPUTER = 0.05  # seconds between two time corrections
 
 
@@ -58,6 +58,7 @@ class _Run:
     levels: Trigger = dataclasses.field(default_factory=Trigger)
     gain: float = 1.0  # of the samples last decoded
     behind: bool = False
+    jumped_at: int = 0  # the first sample after the last jump of the stamps
     reported: dict[str, int] = dataclasses.field(default_factory=dict)  # the sample of each fault's last note
 
     @property
@@ -309,12 +310,13 @@ class Session:
             self._on_stretch(run, stretch)
             if self._decoder and run.clock.count and not run.backlog:
                 self._decoder.drop_foreign(run.clock)
-        if self._decoder and run.clock.count > _RATE_SECONDS * run.header.rate:
+        if self._decoder and run.clock.count - run.jumped_at > _RATE_SECONDS * run.header.rate:
             self._decoder.follow_rate(run.clock.rate)
 
     def _on_stretch(self, run: _Run, stretch: Stretch) -> None:
         decoder, clock = self._decoder, run.clock
         if stretch.jump:
+            run.jumped_at = stretch.start
             reason = "samples were lost" if stretch.jump > 0 else "the EEG's time stamps jumped back"
             self._report(run, reason, f"{reason} ({abs(stretch.jump):.3g} s)")
             if decoder:
