@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyarrow.parquet
 from tensorflow_datasets.core import file_adapters, writer
 
 from ssvep_jax.errors import InputError
@@ -32,6 +31,8 @@ class CountingWriter(writer.ExampleWriter):
 
 def count_rows(path: Path, file_format: file_adapters.FileFormat) -> int:
     if file_format == _FORMATS.PARQUET:
+        import pyarrow.parquet  # 30 MB that ArrayRecord does without
+
         return pyarrow.parquet.read_metadata(path).num_rows
     return file_adapters.ADAPTER_FOR_FORMAT[file_format].num_examples(os.fspath(path))
 

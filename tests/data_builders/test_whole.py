@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow.parquet
 import pytest
 import scipy.io
+import tensorflow_datasets as tfds
 from first_release import prepare_as_first_release
 from tensorflow_datasets.core import file_adapters
 
@@ -56,6 +57,16 @@ def test_every_row_is_written_and_read(cache_dir, file_format):
         assert sorted(numbers) == list(range(count))
         onsets = [at for _, at in prepared.timeline(count - 1)]
         np.testing.assert_array_equal(onsets, [number or np.nan for number in numbers])
+
+
+@pytest.mark.parametrize("file_format", FORMATS)
+def test_a_subject_in_several_files_keeps_its_order(cache_dir, file_format):
+    """As one of more than a gigabyte is."""
+    needs(file_format)
+    builder = Counting(subjects=[1319], data_dir=cache_dir, file_format=file_format)
+    builder.download_and_prepare(download_config=tfds.download.DownloadConfig(num_shards=12))
+    blocks = [example["block"] for example in builder.find_or_prepare().examples(1319)]
+    assert len(list(cache_dir.rglob("*-of-00012"))) == 12 and blocks == [i // 40 for i in range(1320)]
 
 
 def test_a_writer_that_loses_a_row_leaves_no_set(cache_dir, monkeypatch):
