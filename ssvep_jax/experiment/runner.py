@@ -17,6 +17,7 @@ from ssvep_jax.evaluation.protocols import NO_WINDOWS, PROTOCOLS, Split
 from ssvep_jax.evaluation.record import Record, is_finished, read_record, write_record
 from ssvep_jax.experiment import folder
 from ssvep_jax.experiment.inputs import Experiment, Inputs
+from ssvep_jax.experiment.subjects import with_every_class
 from ssvep_jax.methods.base import Workspace
 from ssvep_jax.methods.evaluate import evaluate
 from ssvep_jax.reporting import write_report
@@ -115,7 +116,7 @@ def splits_of(experiment: Experiment, windows: Windows) -> list[Split]:
         raise InputError(
             f"None of test_subjects={config['test_subjects']} is among the subjects. Change either."
         )
-    return splits
+    return with_every_class(experiment.pipeline.method, config, windows, splits)
 
 
 def as_begun(experiment: Experiment, workdir: Path, inputs: Inputs) -> Experiment:
