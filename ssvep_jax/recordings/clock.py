@@ -81,7 +81,9 @@ def fit_clock(
     if not period > 0:
         return None
     nominal, rate = _rates(1 / period, doubt, stated, firm, computed=_is_computed(stamps))
-    return _lay_out(nominal, rate, 1 / period, position, times + stamps[0] - offset, unsure)
+    return _lay_out(
+        nominal, rate, 1 / period, position, times + stamps[0] - offset, np.r_[unsure, losses.blurred]
+    )
 
 
 def _fit_lines(

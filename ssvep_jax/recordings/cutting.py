@@ -103,7 +103,9 @@ class _Flaws:
         usable = (recording.signal.min(axis=1) > -_LARGEST) & (recording.signal.max(axis=1) < _LARGEST)
         self._holes = [np.flatnonzero(~row) for row in usable]
         self._gaps = np.sort(np.asarray(recording.gaps, int))
-        self._bridged = np.zeros(0, int) if recording.clock is None else recording.clock.bridged
+        clock = recording.clock
+        self._bridged = np.zeros(0, int) if clock is None else clock.bridged
+        self._set_back = clock is not None and (np.diff(clock.times) < -1).any()
 
     def span(self, segment: int, onset: int) -> Span:
         holes, gaps, start = self._holes[segment], self._gaps, max(onset, 0)
@@ -132,7 +134,7 @@ class _Flaws:
     def seconds(self, span: Span) -> float:
         """From the file's start to the onset, with the pauses whose length is known."""
         clock, rate = self._recording.clock, self._recording.true_rate
-        if clock is None or (np.diff(clock.times[np.c_[clock.gaps - 1, clock.gaps]]) < 0).any():
+        if clock is None or self._set_back:
             return (span.segment * self._samples + span.onset) / rate
         inside = min(max(span.onset, 0), self._samples - 1)
         return float(clock.times[inside] - clock.times[0]) + (span.onset - inside) / rate

@@ -22,6 +22,7 @@ class Losses:
     period: float  # seconds
     lost: np.ndarray  # int [row]: the samples missing before it
     unsure: np.ndarray  # the rows near which an unknown number are missing
+    blurred: np.ndarray  # the rows of bursts that have a loss somewhere among them
     trusted: np.ndarray  # the rows whose stamps are near their samples' times
 
 
@@ -29,22 +30,28 @@ def seconds_per_unit(stamps: np.ndarray) -> float:
     """Whether stamps are seconds, milliseconds or finer: only one gives a rate from 30 Hz to 30 kHz."""
     if len(stamps) < 16:
         return 1.0
-    step = max(_usual_step(stamps, min(len(stamps) // 16 + 1, stride)) for stride in (32, 1024))
+    overall, close = _steps(stamps)
+    step = close if close > 0.04 * overall else overall
     return next((unit for unit in (1, 1e-3, 1e-6, 1e-9) if step * unit <= 1 / 30), 1)
 
 
 def rough_period(stamps: np.ndarray) -> float:
     """About the usual step from one stamp to the next, despite bursts and pauses."""
     stamps = stamps + set_back(stamps)
-    overall = _usual_step(stamps, min(len(stamps) // 16 + 1, 1024))
-    close = _usual_step(stamps, min(len(stamps) // 16 + 1, 32), spread=0)
+    overall, close = _steps(stamps)
     # Samples are closer than their average within a burst, and also between two pauses. Pauses are rarer.
     jumps = np.count_nonzero(np.diff(stamps) > 4 * overall)
     paused = 0.05 * overall < close < 0.9 * overall and jumps * 1.2 < len(stamps) * close
     return close if paused else overall
 
 
-def _usual_step(stamps: np.ndarray, stride: int, spread: float = 0.4) -> float:
+def _steps(stamps: np.ndarray) -> tuple[float, float]:
+    """The usual step over many samples, which evens out bursts, and over few, which avoids pauses."""
+    stride = len(stamps) // 16 + 1
+    return _usual_step(stamps, min(stride, 1024), 0.4), _usual_step(stamps, min(stride, 32), 0)
+
+
+def _usual_step(stamps: np.ndarray, stride: int, spread: float) -> float:
     steps = np.round((stamps[stride:] - stamps[:-stride]) / stride, 7)
     # Where a whole packet shares one stamp, the steps take two values, and only their mean is right.
     low, high = np.quantile(steps, [0.5 - spread, 0.5 + spread], method="nearest")
@@ -62,9 +69,9 @@ def set_back(stamps: np.ndarray) -> np.ndarray:
 def find_losses(stamps: np.ndarray, position: np.ndarray, period: float, shortest: float = 0.0) -> Losses:
     """The losses of over `shortest` seconds that `position[row]`, in samples, does not account for yet."""
     prompt = _prompt_rows(stamps, period)
-    lost, unsure = np.zeros(len(stamps), np.int64), []
+    lost, unsure, blurred = np.zeros(len(stamps), np.int64), [], np.zeros(len(stamps), bool)
     if len(prompt) < 4:
-        return Losses(period, lost, np.zeros(0, int), np.arange(len(stamps)))
+        return Losses(period, lost, np.zeros(0, int), np.zeros(0, int), np.arange(len(stamps)))
     times, places = stamps[prompt], position[prompt]
     period = _steady_period(stamps, position, period) or _commonest_period(times, places, period)
     for _ in range(2):  # a better period shows smaller losses, without which the period is better
@@ -88,7 +95,8 @@ def find_losses(stamps: np.ndarray, position: np.ndarray, period: float, shortes
             continue
         lost[first] = round(samples)
         if (last - first) * period > _STEADY:  # it may be anywhere in the burst
-            unsure += [first, min(last + 1, len(stamps) - 1)]
+            unsure += [first, last + 1]
+            blurred[first : last + 1] = True
         elif jitter > _STEADY or shortest:
             unsure.append(first)
 
@@ -98,7 +106,7 @@ def find_losses(stamps: np.ndarray, position: np.ndarray, period: float, shortes
         lag = stamps - period * position
         late = lag - settled[np.searchsorted(prompt, np.arange(len(lag))).clip(max=len(prompt) - 1)]
         trusted = np.flatnonzero(late <= jitter + 2 * _USUAL_JITTER)
-    return Losses(period, lost, np.array(unsure, int), trusted)
+    return Losses(period, lost, np.array(unsure, int), np.flatnonzero(blurred), trusted)
 
 
 def centred(values: np.ndarray, group: np.ndarray) -> np.ndarray:

@@ -1,5 +1,8 @@
 """A small made-up recording, whose trials the tests cut by plain slicing."""
 
+import itertools
+import struct
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -47,3 +50,59 @@ def assert_is_the_recording(trials, tolerance=1e-4):
     assert trials.description.rate == RATE
     np.testing.assert_array_equal(trials.label, CODES - 1)
     np.testing.assert_allclose(trials.eeg, TRIALS, atol=tolerance)
+
+
+def xdf_stream(number, name, kind, rate, stamps, samples, channels=("marker",), types=(), host=""):
+    """A stream's header and samples, as the XDF specification lays them out."""
+
+    def chunk(tag, content):
+        return struct.pack("<BIHI", 4, len(content) + 6, tag, number) + content
+
+    labels = "".join(
+        f"<channel><label>{label}</label>{f'<type>{kind}</type>' * bool(kind)}</channel>"
+        for label, kind in itertools.zip_longest(channels, types)
+    )
+    header = (
+        f"<info><name>{name}</name><type>{kind}</type><channel_count>{len(channels)}</channel_count>"
+        f"<nominal_srate>{rate}</nominal_srate><channel_format>{'float32' if rate else 'string'}"
+        f"</channel_format><hostname>{host}</hostname>"
+        f"<desc><channels>{labels}</channels></desc></info>"
+    )
+    body = b"".join(
+        struct.pack("<Bd", 8, stamp)
+        + (sample.astype("<f4").tobytes() if rate else bytes([1, len(sample)]) + sample.encode())
+        for stamp, sample in zip(stamps, samples, strict=True)
+    )
+    return chunk(2, header.encode()) + chunk(3, struct.pack("<BI", 4, len(stamps)) + body)
+
+
+def write_edf(path, signals, notes=(), starts=None):
+    """EDF+ or BDF+ in records of a second, as the specification lays it out. A step is 0.01 uV.
+
+    `signals` are `{label: values}`, `notes` are `(seconds, text)`, and `starts` make it discontinuous.
+    """
+    is_bdf = path.suffix == ".bdf"
+    kind, width = ("BDF", 3) if is_bdf else ("EDF", 2)
+    seconds, top = len(next(iter(signals.values()))) // RATE, 2 ** (8 * width - 1) - 1
+    labels, count = [*signals, f"{kind} Annotations"], len(signals) + 1
+
+    def fields(size, *values):
+        return "".join(str(value).ljust(size) for value in values).encode()
+
+    header = (b"\xffBIOSEMI" if is_bdf else fields(8, 0)) + fields(80, "X X X X", "Startdate X X X X")
+    header += fields(8, "01.01.24", "10.00.00", 256 * (count + 1))
+    header += (
+        fields(44, f"{kind}+{'C' if starts is None else 'D'}") + fields(8, seconds, 1) + fields(4, count)
+    )
+    header += fields(16, *labels) + fields(80, *[""] * count) + fields(8, *["uV"] * count)
+    for limit in (-(top // 100), top // 100, -(top // 100 * 100), top // 100 * 100):
+        header += fields(8, *[limit] * count)
+    header += fields(80, *[""] * count) + fields(8, *[RATE] * count) + fields(32, *[""] * count)
+    body = b""
+    for second, start in enumerate(range(seconds) if starts is None else starts):
+        for label, values in signals.items():
+            digital = np.round(values[second * RATE :][:RATE] * (1 if label == "Status" else 100))
+            body += digital.astype("<i4").view("u1").reshape(-1, 4)[:, :width].tobytes()
+        own = "".join(f"+{at:g}\x14{text}\x14\0" for at, text in notes[second::seconds])
+        body += f"+{start:g}\x14\x14\0{own}".encode().ljust(RATE * width, b"\0")
+    path.write_bytes(header + body)

@@ -18,7 +18,7 @@ _STRETCHES = 200  # of about a second, from which a channel is judged
 _SECONDS = 2.0  # of each trial
 _HARMONICS = 5
 _MAINS = (50.0, 60.0)
-_SUSPECT = 0.6  # of a channel's power at a flicker's frequencies; a strong response has less
+_SUSPECT = 0.7  # of a channel's power at a flicker's frequencies; a strong response has less
 _CERTAIN = 0.8
 _TWO_LEVELS = 0.8  # of the samples near the lowest or the highest level; a sine wave has half there
 _APART = 8.0  # times the signal-to-noise ratio of the next channel, which shares any response of the brain
@@ -73,11 +73,11 @@ def light_sensors(
     square = np.median(_at_two_levels(np.take_along_axis(eeg, best[..., None], axis=0)), axis=0) > _TWO_LEVELS
     square &= share > 0.4
 
-    odds, suspect = share / (1.001 - share), (share > _SUSPECT) | square
-    if suspect.all():
-        suspect = square & ~square.all()
-    else:
-        suspect &= square | (odds > _APART * odds[~suspect].max())
+    odds = share / (1.001 - share)
+    ranked = np.sort(odds)[::-1]
+    leaps = ranked[:-1][ranked[:-1] > _APART * ranked[1:]]
+    leaps = leaps[leaps > _SUSPECT / (1 - _SUSPECT)]
+    suspect = (odds >= min(leaps, default=np.inf)) | (square & ~square.all())
     electrode = np.array([is_electrode(name) for name in channels])
     sure = suspect & (square | ((share > _CERTAIN) & ~electrode))
     return np.array(channels)[sure].tolist(), np.array(channels)[suspect & ~sure].tolist()

@@ -102,9 +102,7 @@ def _untitled_markers(study: Study, table: Table) -> range:
 
 def _rows_aside(table: Table, picks: Sequence[int], triggers: Sequence[int]) -> np.ndarray:
     """Which rows are no samples, but markers or another sensor's. Other empty rows are lost samples."""
-    empty = np.ones(len(table.cells), bool)
-    for column in picks:
-        empty &= table.cells[column].isna().to_numpy()
+    empty = 2 * sum(table.cells[column].isna().to_numpy(int) for column in picks) > len(picks)
     aside = np.zeros_like(empty)
     for column, cells in table.cells.items() if empty.any() and not empty.all() else ():
         filled = cells.notna().to_numpy()

@@ -19,6 +19,7 @@ from recordings.made_up import (
     assert_is_the_recording,
     read,
     refusal,
+    xdf_stream,
 )
 
 MATRIX = np.vstack([EEG, PULSES])
@@ -100,26 +101,6 @@ def test_a_missing_library_names_the_extra(tmp_path, monkeypatch):
 def test_a_damaged_file_is_named(tmp_path, ending):
     (tmp_path / f"a.{ending}").write_bytes(bytes(range(256)) * 4)
     assert f"a.{ending}" in refusal(tmp_path, f"a.{ending}")
-
-
-def xdf_stream(number, name, kind, rate, stamps, samples, channels=("marker",)):
-    """A stream's header and samples, as the XDF specification lays them out."""
-
-    def chunk(tag, content):
-        return struct.pack("<BIHI", 4, len(content) + 6, tag, number) + content
-
-    labels = "".join(f"<channel><label>{label}</label></channel>" for label in channels)
-    header = (
-        f"<info><name>{name}</name><type>{kind}</type><channel_count>{len(channels)}</channel_count>"
-        f"<nominal_srate>{rate}</nominal_srate><channel_format>{'float32' if rate else 'string'}"
-        f"</channel_format><desc><channels>{labels}</channels></desc></info>"
-    )
-    body = b"".join(
-        struct.pack("<Bd", 8, stamp)
-        + (sample.astype("<f4").tobytes() if rate else bytes([1, len(sample)]) + sample.encode())
-        for stamp, sample in zip(stamps, samples, strict=True)
-    )
-    return chunk(2, header.encode()) + chunk(3, struct.pack("<BI", 4, len(stamps)) + body)
 
 
 def write_xdf(path, kept=slice(None), second_kind="Accelerometer"):

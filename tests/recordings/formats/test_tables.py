@@ -1,9 +1,16 @@
+import csv
 import re
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 from recordings.made_up import CODES, ONSETS, PULSES, assert_is_the_recording, read, refusal, table
+
+from ssvep_jax.recordings import table as tables
+from ssvep_jax.recordings.names import event_code
 
 CLEAN = table().to_csv(index=False, lineterminator="\n")
 HEADER, _, ROWS = CLEAN.partition("\n")
@@ -133,3 +140,35 @@ def test_a_faulty_events_file_names_the_cause(tmp_path, text, message):
     table().drop(columns="Marker").to_csv(tmp_path / "a.csv", index=False)
     (tmp_path / "a_events.csv").write_text(text)
     assert message in refusal(tmp_path, "a.csv")
+
+
+@settings(
+    derandomize=True, database=None, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck)
+)
+@given(
+    dialect=st.sampled_from([(",", "."), (";", "."), (";", ","), ("\t", "."), ("\t", ","), ("|", ".")]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32"]),
+    ending=st.sampled_from(["\n", "\r\n", "\r", "\r\r\n"]),
+    title=st.sampled_from(["", "My recording\n\n", "% Sample Rate = 100 Hz\n", "# a, b; c\n"]),
+    extras=st.dictionaries(st.integers(1, 60), st.sampled_from(["", "  ", "# pause", "% 1,2,3"]), max_size=4),
+    quoting=st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
+    piece=st.sampled_from([64, 1000, 2**22]),
+    seed=st.integers(0, 999),
+)
+def test_any_table_gives_back_its_cells(
+    tmp_path_factory, dialect, encoding, ending, title, extras, quoting, piece, seed
+):
+    """Also where the pieces in which it is read differ in what they hold: nothing, numbers or text."""
+    rng, path = np.random.default_rng(seed), tmp_path_factory.mktemp("any") / "a.csv"
+    numbers = rng.normal(0, 100, (2, 60)).round(2)
+    markers = rng.choice(["", "7", 'é, "b"; c'], 60, p=[0.9, 0.05, 0.05])
+    frame = pd.DataFrame({"time": np.arange(60) / 4, "Oz": numbers[0], "O1": numbers[1], "Marker": markers})
+    written = frame.to_csv(index=False, sep=dialect[0], decimal=dialect[1], quoting=quoting).splitlines()
+    lines = [one for i, line in enumerate(written) for one in ([extras[i], line] if i in extras else [line])]
+    path.write_bytes((title + "\n".join(lines)).replace("\n", ending).encode(encoding))
+    with mock.patch("ssvep_jax.recordings.text.PIECE", piece), mock.patch.object(tables, "_HEAD_LINES", 20):
+        found = tables.read_table(path)
+    assert found.names == tuple(frame)
+    np.testing.assert_array_equal([found.numbers(1), found.numbers(2)], numbers)
+    assert list(map(event_code, found.texts(3))) == list(map(event_code, markers))
+    assert found.cells.index[-1] == title.count("\n") + len(lines)
