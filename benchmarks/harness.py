@@ -22,11 +22,16 @@ class Case:
     name: str
     ours: SetUp
     peers: dict[str, SetUp]
-    must: float  # the least speed-up over the fastest peer that the project accepts
+    must: float  # the speed-up over the fastest peer that the project aims for
     units: int = 1  # how many like pieces of work one call of ours does
     peer_units: int = 1
     # Given the fastest peer's name, variants of it that are too slow to set up for every peer.
     refine: Callable[[str], dict[str, SetUp]] | None = None
+
+    def with_peers(self, text: str) -> "Case":
+        """With only the peers whose names hold `text`, if there are any."""
+        named = {name: peer for name, peer in self.peers.items() if text.casefold() in name.casefold()}
+        return dataclasses.replace(self, peers=named or self.peers)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,25 +51,40 @@ class Timing(NamedTuple):
     peak_bytes: int  # of all its processes
 
 
-def compare(case: Case, repeats: int) -> tuple[Timing, Timing]:
-    """Ours and the fastest peer, which is found in a short trial of each beforehand."""
-    peers = dict(case.peers)
+def compare(case: Case, repeats: int, together: bool = True) -> tuple[Timing, Timing | None]:
+    """Ours and the fastest peer, if any runs.
 
-    def trial(name: str) -> float:
-        try:
-            return _alternate({name: (peers[name], case.peer_units)}, 2)[0].seconds
-        except RuntimeError as error:
-            print(f"{case.name}: {name} does not run ({error})", file=sys.stderr)
-            return float("inf")
+    `together` times the two alternately, which evens out changes in the machine's speed. An accelerator
+    cannot be shared like that, so there one process ends before the next starts.
+    """
+    contenders = {"ours": (case.ours, case.units)} | {
+        name: (set_up, case.peer_units) for name, set_up in _fastest_peer(case).items()
+    }
+    turns = [contenders] if together else [{name: entry} for name, entry in contenders.items()]
+    ours, *peers = (timing for turn in turns for timing in _alternate(turn, repeats))
+    return ours, peers[0] if peers else None
 
-    seconds = {name: trial(name) for name in peers}
+
+def _fastest_peer(case: Case) -> dict[str, SetUp]:
+    """The winner of a short trial of each, by its name; empty if none runs."""
+    peers, seconds = {}, {}
+
+    def try_out(candidates: dict[str, SetUp]) -> None:
+        for name, set_up in candidates.items():
+            try:
+                seconds[name] = _alternate({name: (set_up, case.peer_units)}, 2)[0].seconds
+                peers[name] = set_up
+                print(f"{case.name}: {name} takes {seconds[name] * 1e3:.3g} ms", file=sys.stderr)
+            except RuntimeError as error:
+                print(f"{case.name}: {name} does not run ({error})", file=sys.stderr)
+
+    try_out(case.peers)
+    if not peers:
+        return {}
     if case.refine:
-        peers |= (refined := case.refine(min(seconds, key=seconds.__getitem__)))
-        seconds |= {name: trial(name) for name in refined}
-    print(f"{case.name}: " + "; ".join(f"{n} {s * 1e3:.3g} ms" for n, s in seconds.items()), file=sys.stderr)
-    best = min(seconds, key=seconds.__getitem__)
-    ours, peer = _alternate({"ours": (case.ours, case.units), best: (peers[best], case.peer_units)}, repeats)
-    return ours, peer
+        try_out(case.refine(min(peers, key=seconds.__getitem__)))
+    best = min(peers, key=seconds.__getitem__)
+    return {best: peers[best]}
 
 
 def _alternate(contenders: dict[str, tuple[SetUp, int]], repeats: int) -> list[Timing]:

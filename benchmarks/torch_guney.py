@@ -15,8 +15,7 @@ class TorchGuney(nn.Module):
         self.downsample = nn.Conv2d(width, width, (1, 2), stride=(1, 2))
         self.temporal = nn.Conv2d(width, width, (1, 10), padding="same")
         self.classifier = nn.Linear(width * (samples // 2), num_classes)
-        self.light_dropout = nn.Dropout(0.1)
-        self.heavy_dropout = nn.Dropout(0.95)
+        self.dropouts = nn.ModuleList(map(nn.Dropout, (0.1, 0.1, 0.95)))
 
         nn.init.ones_(self.bands.weight)
         for layer in (self.channels, self.downsample, self.temporal, self.classifier):
@@ -24,7 +23,7 @@ class TorchGuney(nn.Module):
             nn.init.zeros_(layer.bias)
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
-        x = self.light_dropout(self.channels(self.bands(x)))
-        x = torch.relu(self.light_dropout(self.downsample(x)))
-        x = self.heavy_dropout(self.temporal(x))
+        x = self.dropouts[0](self.channels(self.bands(x)))
+        x = torch.relu(self.dropouts[1](self.downsample(x)))
+        x = self.dropouts[2](self.temporal(x))
         return self.classifier(x.flatten(1))
