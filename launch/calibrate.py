@@ -20,6 +20,9 @@ _CONFIG = flags.DEFINE_string(
 )
 _OUTPUT = flags.DEFINE_string("output", None, "A new folder for the decoder.", required=True)
 _CROSS_VALIDATE = flags.DEFINE_bool("cross_validate", True, "--nocross_validate skips the accuracy estimate.")
+_FALSE_PER_MINUTE = flags.DEFINE_float(
+    "false_per_minute", None, "Set a free-running stream's threshold for this many false selections at rest."
+)
 recorded.define_flags()
 
 
@@ -41,7 +44,7 @@ def main(files: Sequence[str]) -> None:
     start = (
         load_decoder(_DECODER.value) if _DECODER.value else load_config(f"{name}:{named_dataset or dataset}")
     )
-    trials = recorded.read_trials(dataset, files)
+    trials = recorded.read_trials(dataset, files, keep_rest=_FALSE_PER_MINUTE.value is not None)
 
     decoder, record = calibrate(
         start,
@@ -49,6 +52,7 @@ def main(files: Sequence[str]) -> None:
         overrides=common.overrides,
         cross_validate=_CROSS_VALIDATE.value,
         resources=Resources(progress=True),
+        false_per_minute=_FALSE_PER_MINUTE.value,
     )
     decoder.save(output)
     if dataset == "custom":  # so that `ssvep live` knows what the markers mean

@@ -1,5 +1,6 @@
 """The flags that pick a user's trials, for `calibrate` and `predict`."""
 
+import dataclasses
 import sys
 from collections.abc import Sequence
 
@@ -18,11 +19,13 @@ def define_flags() -> None:
     flags.DEFINE_string("blocks", None, "Which blocks to use, counted from 0, such as 0-3. Default: all.")
 
 
-def read_trials(dataset: str, files: Sequence[str], *, keep_unknown: bool = False) -> Trials:
+def read_trials(
+    dataset: str, files: Sequence[str], *, keep_unknown: bool = False, keep_rest: bool = False
+) -> Trials:
     """The trials that the flags pick. `files` take the place of those that a study file names."""
     source, subject, blocks = flags.FLAGS.source, flags.FLAGS.subject, common.whole_numbers("blocks")
     if dataset == "custom":
-        trials = _read_study(source, files, subject, keep_unknown)
+        trials = _read_study(source, files, subject, keep_unknown, keep_rest)
     else:
         common.refuse_arguments(files)
         subjects = common.whole_numbers("subject")
@@ -32,7 +35,9 @@ def read_trials(dataset: str, files: Sequence[str], *, keep_unknown: bool = Fals
     return trials[np.isin(trials.block, blocks)] if blocks else trials
 
 
-def _read_study(source: str | None, files: Sequence[str], subject: str | None, keep_unknown: bool) -> Trials:
+def _read_study(
+    source: str | None, files: Sequence[str], subject: str | None, keep_unknown: bool, keep_rest: bool
+) -> Trials:
     from ssvep_jax import recordings
 
     if not source:
@@ -40,6 +45,7 @@ def _read_study(source: str | None, files: Sequence[str], subject: str | None, k
             "There are no trials to read. Give --source=study.toml, or --dataset with its --source."
         )
     study = recordings.read_study(source)
+    study = dataclasses.replace(study, keep_rest=study.keep_rest or keep_rest)
     trials, notes = recordings.read_trials(
         study.with_files(files) if files else study, keep_unknown=keep_unknown
     )

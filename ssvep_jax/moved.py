@@ -12,6 +12,7 @@ MOVED = {
     "classical.matched_filter": "classical.matched.filter",
     "classical.noise": "classical.matched.noise",
     "classical.priors": "classical.matched.priors",
+    "experiment.inputs": "methods.inputs",
     "methods.analyses": "evaluation.analyses",
     "models.batch_last": "models.layers.batch_last",
     "models.dropout": "models.layers.dropout",
@@ -38,6 +39,7 @@ MOVED = {
 }
 
 RENAMED = {
+    "decoding.decoder.load_decoder": "decoding.loading.load_decoder",
     "training.epochs.Assignment": "training.epochs.PaddedMember",
     "training.epochs.LOSSES": "training.losses.LOSSES",
     "training.epochs.OPTIMIZERS": "training.optimizers.OPTIMIZERS",

@@ -11,14 +11,17 @@ from ml_collections import ConfigDict
 from ssvep_jax.data import Description, Trials, Windows
 from ssvep_jax.data.mains import is_unsettled, mains_of, with_mains
 from ssvep_jax.data.matching import at_rate, labels_of, matching_labels
+from ssvep_jax.data.trials import REST
 from ssvep_jax.decoding.conforming import channel_order, check_rate
 from ssvep_jax.decoding.decoder import Decoder, fit_decoder, has_learnt_from
+from ssvep_jax.decoding.idling import set_threshold
 from ssvep_jax.errors import InputError
 from ssvep_jax.evaluation.protocols import NO_WINDOWS, Split, leave_one_block_out
 from ssvep_jax.evaluation.record import Record
 from ssvep_jax.methods.base import Workspace
 from ssvep_jax.methods.evaluate import evaluate
 from ssvep_jax.methods.pipeline import Pipeline
+from ssvep_jax.methods.tempered import Tempered
 from ssvep_jax.settings.checks import check_config
 from ssvep_jax.settings.fields import as_plain, override
 from ssvep_jax.training import Resources
@@ -38,6 +41,8 @@ def calibrate(
     overrides: Mapping[str, Any] | None = None,
     cross_validate: bool = True,
     resources: Resources | None = None,
+    probabilities: bool = False,
+    false_per_minute: float | None = None,
 ) -> Calibration:
     """Fits a decoder to one user's trials.
 
@@ -49,13 +54,23 @@ def calibrate(
         overrides: Config values by dotted field. A decoder accepts `seed` and those under `fine_tuning`.
         cross_validate: Whether to estimate the accuracy too.
         resources: Chunk size and progress bars.
+        probabilities: Whether to calibrate a method's scores as probabilities, on held-out trials, if they
+            are not so already. `stop_at` does this by itself.
+        false_per_minute: Sets the threshold of `Stream(select=True)` for this many false selections in a
+            minute of rest. Trials of a rest class then serve that threshold, and are no class of the decoder.
     """
     subjects = np.unique(trials.subject)
     if len(subjects) != 1:
         raise InputError(
             f"Calibration takes one subject's trials, and these are of {len(subjects)}. Choose one."
         )
-    overrides, earlier = overrides or {}, None
+    overrides, earlier, rest = overrides or {}, None, None
+    if false_per_minute is not None:
+        resting = np.array(trials.description.frequencies) == REST
+        rest, trials = (
+            trials.with_classes(np.flatnonzero(resting).tolist()),
+            trials.with_classes(np.flatnonzero(~resting).tolist()),
+        )
     for field in overrides.keys() & {"protocol", "calibration_blocks", "subjects", "test_subjects"}:
         raise InputError(
             f"Calibration uses all the trials that it is given, so {field} has no effect. Drop it."
@@ -79,12 +94,17 @@ def calibrate(
     if is_unsettled(pipeline.config):
         mains = mains_of([(trials, pipeline.preprocessing)])
         pipeline = Pipeline.build(with_mains(pipeline.config, mains), trials.description)
+    if probabilities or (earlier and isinstance(earlier._pipeline.method, Tempered)):
+        pipeline = pipeline.with_probabilities()
     windows = pipeline.preprocessing.windows(trials)
     workspace = Workspace(resources=resources or Resources())
     everything = np.arange(len(windows))
     own = everything if config.method == "network" else NO_WINDOWS  # only networks have a second stage
     split = Split("the calibrated decoder", NO_WINDOWS, own, everything, "of all the data")
     decoder = fit_decoder(pipeline, windows, split, workspace, earlier)
+    if false_per_minute is not None and rest is not None:
+        selection = set_threshold(decoder, trials, rest, windows, split, workspace, earlier, false_per_minute)
+        decoder = dataclasses.replace(decoder, selection=selection)
     return Calibration(
         decoder, _cross_validate(pipeline, windows, workspace, earlier) if cross_validate else None
     )

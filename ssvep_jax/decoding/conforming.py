@@ -1,5 +1,6 @@
 """Whatever a user hands to a decoder, brought to the decoder's channels and rate."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -54,7 +55,11 @@ def conform(
     check_finite(eeg, description.channels, "The EEG")
     check_rate(description, rate)
     seconds, window = eeg.shape[-1] / rate, length / description.rate
-    eeg, new_onset = resample_trials(eeg, onset or 0, rate, description.rate)
+    first = 0
+    if onset is not None and rate != description.rate and pipeline.preprocessing.context is not None:
+        first, last = _needed(pipeline, onset, rate)
+        eeg = eeg[..., first:last] if last > first + 1 else eeg
+    eeg, new_onset = resample_trials(eeg, (onset or 0) - first, rate, description.rate)
 
     if onset is None:
         if abs(eeg.shape[-1] - length) > (rate != description.rate) * 2:
@@ -75,3 +80,12 @@ def conform(
     if (short := starts[-1] + length - eeg.shape[-1]) > 0:  # by rounding alone
         eeg = np.pad(eeg, ((0, 0), (0, 0), (0, short)), mode="edge")
     return eeg, starts
+
+
+def _needed(pipeline: Pipeline, onset: int, rate: float) -> tuple[int, int]:
+    """The samples to resample. Its filter reads both ways, so it must not be given any after the window."""
+    preprocessing, ratio = pipeline.preprocessing, rate / pipeline.description.rate
+    before = max(((preprocessing.context or 0) - preprocessing.offsets[0]) * ratio, 0.1 * rate)
+    return max(onset - int(before), 0), onset + math.ceil(
+        (preprocessing.offsets[-1] + preprocessing.length) * ratio
+    )

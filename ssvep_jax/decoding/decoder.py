@@ -4,10 +4,11 @@ import dataclasses
 import functools
 import warnings
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import flax.linen as nn
 import jax
 import numpy as np
 
@@ -17,47 +18,22 @@ from ssvep_jax.data.trials import Description
 from ssvep_jax.data.windows import Windows
 from ssvep_jax.decoding.conforming import conform
 from ssvep_jax.decoding.folding import window_scorer
+from ssvep_jax.decoding.prediction import Prediction
+from ssvep_jax.decoding.selection import Selection
+from ssvep_jax.decoding.unpacking import unpack
 from ssvep_jax.errors import InputError
 from ssvep_jax.evaluation.protocols import Split
-from ssvep_jax.evaluation.soundness import doubt
-from ssvep_jax.methods.base import Job, State, Workspace
+from ssvep_jax.methods.base import Job, State, Workspace, as_probabilities, is_calibrated
+from ssvep_jax.methods.network import NetworkMethod
 from ssvep_jax.methods.pipeline import Pipeline
-from ssvep_jax.training.checkpoints import load_tree, save_tree
+from ssvep_jax.methods.stopping import StoppingMethod, first_sure, step_key
+from ssvep_jax.methods.tempered import Tempered
+from ssvep_jax.moved import moved_attributes
+from ssvep_jax.settings.fields import as_plain
+from ssvep_jax.training.checkpoints import save_tree
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _UNIT_MISMATCH = 200  # EEG amplitudes differ between people and days by far less, and units by more
-
-
-@dataclasses.dataclass(frozen=True)
-class Prediction:
-    """A decoder's answer for each trial."""
-
-    scores: np.ndarray  # [trial, class]: probabilities or correlations, as the method gives them
-    description: Description
-
-    @property
-    def labels(self) -> np.ndarray:
-        return self.scores.argmax(axis=1)
-
-    @property
-    def keys(self) -> list[str]:
-        return [self.description.keys[label] for label in self.labels]
-
-    @property
-    def frequencies(self) -> np.ndarray:
-        return np.array(self.description.frequencies)[self.labels]
-
-    @property
-    def confidence(self) -> np.ndarray:
-        """One minus the runner-up's score over the winner's: 0 for a tie, 1 for no rival."""
-        second, best = np.sort(np.maximum(self.scores, 1e-30), axis=1)[:, -2:].T
-        return 1 - second / best
-
-    @property
-    def text(self) -> str:
-        """The keys in a row, with spaces between them unless all are single characters."""
-        single = all(len(key) == 1 for key in self.description.keys)
-        return ("" if single else " ").join(self.keys)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,6 +44,7 @@ class Decoder:
     state: State = dataclasses.field(repr=False)  # nested dicts of arrays
     _amplitude: float  # the training windows' typical step between samples, in microvolts
     _seen: frozenset[int] = dataclasses.field(default=frozenset(), repr=False)  # checksums of its trials
+    selection: Selection | None = None  # for a stream that selects; `calibrate` sets it from a false rate
 
     @property
     def config(self) -> dict[str, Any]:
@@ -90,7 +67,51 @@ class Decoder:
     @property
     def phase_locked(self) -> bool:
         """Whether it must be told when each flicker starts."""
-        return self._pipeline.method.phase_locked
+        # The recommended decoder finds out in calibration whether the events give the phase.
+        return self._pipeline.method.phase_locked and bool(np.any(self.state.get("locked", True)))
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether it can learn from trials without labels."""
+        return hasattr(self._pipeline.method, "adapt")
+
+    @property
+    def model(self) -> nn.Module:
+        """A network's Flax module. `model.apply(variables, *decoder.inputs(eeg))` gives its logits."""
+        return self._network()[0].network.model
+
+    @property
+    def variables(self) -> dict[str, Any]:
+        """A network's `params`, its `batch_stats` if any, and the `constants` that scale its input."""
+        return self._network()[1]
+
+    def inputs(self, eeg: Any, **about: Any) -> list[jax.Array]:
+        """The arguments of `model` for every window of `eeg`, which is given as to a call of the decoder."""
+        method, variables = self._network()
+        x = method.features(self.steps[-1]._windows(eeg, **about))
+        return method.network.inputs(jax.numpy.asarray(x), variables["constants"])
+
+    def _network(self) -> tuple[NetworkMethod, State]:
+        method, state = self.steps[-1]._pipeline.method, self.steps[-1].state
+        if isinstance(method, Tempered):
+            method, state = method.method, state["fitted"]
+        if not isinstance(method, NetworkMethod):
+            raise _NoNetwork(f"{self.config['name']} is no network. What it has learnt is in `state`.")
+        return method, state
+
+    @property
+    def steps(self) -> tuple["Decoder", ...]:
+        """With dynamic stopping, a decoder for each window length that is tried. Otherwise this one alone."""
+        return self._stopping_steps or (self,)
+
+    @functools.cached_property
+    def _stopping_steps(self) -> tuple["Decoder", ...]:
+        method, steps = self._pipeline.method, []
+        for step in method.steps if isinstance(method, StoppingMethod) else ():
+            first_window = dataclasses.replace(step.preprocessing, offsets=step.preprocessing.offsets[:1])
+            pipeline = dataclasses.replace(step, preprocessing=first_window)
+            steps.append(Decoder(pipeline, self.state[step_key(step)], self._amplitude))
+        return tuple(steps)
 
     def __call__(
         self,
@@ -110,10 +131,50 @@ class Decoder:
             onset: The sample of the array at which the flicker starts. Without it, the array must be
                 just one window, already cut after the latency.
         """
+        if self._stopping_steps:
+            return self._stop_when_sure(eeg, rate, channels, onset)
         eeg, starts = conform(self._pipeline, eeg, rate, channels, onset)
         if not self._pipeline.method.scale_invariant:
             self._warn_of_other_units(eeg[0, :, starts[0] : starts[0] + self.window_samples])
-        return Prediction(self._scorer(eeg, starts), self.description)
+        scores = self._scorer(eeg, starts)
+        calibrated = is_calibrated(self._pipeline.method)
+        return Prediction(scores, self.description, as_probabilities(scores) if calibrated else None)
+
+    def _stop_when_sure(
+        self, eeg: Any, rate: float | None, channels: Sequence[str] | None, onset: int | None
+    ) -> Prediction:
+        given = unpack(eeg)
+        rate, channels = rate or given.rate, given.channels if channels is None else channels
+        if (onset := given.onset if onset is None else onset) is None:
+            conform(self._pipeline, given.eeg, rate, channels, None)  # refuses all but a whole window
+            onset = -round(self.window_start * (rate or self.description.rate) / self.description.rate)
+        steps = (
+            (
+                as_probabilities(step(given.eeg, rate=rate, channels=channels, onset=onset).scores),
+                step.config["window"],
+            )
+            for step in self.steps
+        )
+        probabilities, seconds = first_sure(steps, self.config["stop_at"])
+        return Prediction(probabilities, self.description, probabilities, seconds)
+
+    def adapted(self, eeg: Any, **about: Any) -> "Decoder":
+        """An `adaptive` decoder after it has learnt from these trials, which are given as to a call."""
+        if not self.adaptive:
+            raise InputError(f"{self.config['name']} cannot learn without labels. Use self_calibrating.")
+        state = self._pipeline.method.adapt(self.state, self._windows(eeg, **about))  # type: ignore[attr-defined]
+        return dataclasses.replace(self, state=jax.device_get(state))
+
+    def _windows(
+        self,
+        eeg: Any,
+        rate: float | None = None,
+        channels: Sequence[str] | None = None,
+        onset: int | None = None,
+    ) -> np.ndarray:
+        preprocessing = self._pipeline.preprocessing
+        windows = preprocessing(*conform(self._pipeline, eeg, rate, channels, onset))
+        return windows.reshape(-1, *preprocessing.window_shape)
 
     @functools.cached_property
     def _scorer(self) -> Any:
@@ -133,17 +194,40 @@ class Decoder:
         """Writes a new folder, all at once or not at all."""
         folder = Path(folder).expanduser()
         check_free(folder)
-        content = {
+        with files.atomic(folder) as partial:
+            files.write_json(partial / "decoder.json", self._to_json())
+            save_tree(partial / "weights", self.state)
+
+    def __reduce__(self) -> tuple:
+        return from_json, (self._to_json(), self.state)  # compiled functions do not pickle
+
+    def _to_json(self) -> dict[str, Any]:
+        return {
             "format_version": FORMAT_VERSION,
             "ssvep_jax": __version__,
             "config": self.config,
             "description": self.description.to_json(),
             "amplitude": self._amplitude,
             "seen": sorted(self._seen),
+            "tempered": isinstance(self._pipeline.method, Tempered),
+            "selection": self.selection and dataclasses.asdict(self.selection),
         }
-        with files.atomic(folder) as partial:
-            files.write_json(partial / "decoder.json", content)
-            save_tree(partial / "weights", self.state)
+
+
+class _NoNetwork(InputError, AttributeError):
+    """So that `hasattr(decoder, "model")` answers."""
+
+
+def from_json(content: Mapping[str, Any], state: State) -> Decoder:
+    """The decoder that the content of decoder.json describes."""
+    pipeline = Pipeline.build(content["config"], Description.from_json(content["description"]))
+    return Decoder(
+        pipeline.with_probabilities() if content.get("tempered") else pipeline,
+        state,
+        float(content["amplitude"]),
+        frozenset(content["seen"]),
+        Selection(**as_plain(content["selection"])) if content.get("selection") else None,
+    )
 
 
 def check_free(folder: Path) -> None:
@@ -151,36 +235,24 @@ def check_free(folder: Path) -> None:
         raise InputError(f"{folder} already exists. Choose a new folder for the decoder, or delete that one.")
 
 
-def load_decoder(folder: PathLike) -> Decoder:
-    """Opens a saved decoder, or the one that a run folder has exported."""
-    folder = Path(folder).expanduser()
-    if (folder / "decoder" / "decoder.json").is_file():
-        folder = folder / "decoder"
-    if not (folder / "decoder.json").is_file():
-        raise InputError(
-            f"{folder} holds no decoder. Make one with `ssvep calibrate` or `ssvep train --export`."
-        )
-    if folder.name == "decoder" and (reason := doubt(folder.parent)):
-        warnings.warn(f"{reason} This decoder comes from that run.", stacklevel=2)
-    content = files.read_versioned_json(folder / "decoder.json", FORMAT_VERSION)
-    try:
-        pipeline = Pipeline.build(content["config"], Description.from_json(content["description"]))
-        amplitude, seen = float(content["amplitude"]), frozenset(content["seen"])
-        return Decoder(pipeline, load_tree(folder / "weights"), amplitude, seen)
-    except (KeyError, TypeError, AttributeError) as error:
-        raise InputError(
-            f"{folder / 'decoder.json'} is damaged ({error!r}). Restore it from a copy."
-        ) from error
-
-
 def fit_decoder(
     pipeline: Pipeline, windows: Windows, split: Split, workspace: Workspace, start: Decoder | None = None
 ) -> Decoder:
     pretrained, seen = (start.state, start._seen) if start else (None, frozenset())
     *_, last = pipeline.method.fit(windows, [Job(split, pipeline.config, pretrained)], workspace)
-    sample = windows.eeg[split.train[:: 1 + len(split.train) // 100], 0]
-    amplitude = float(np.median(np.abs(np.diff(sample)).mean(axis=(1, 2)))) or 1.0
-    return Decoder(pipeline, jax.device_get(last.state), amplitude, seen | _checksums(windows))
+    return with_state(pipeline, jax.device_get(last.state), windows, split.train, seen)
+
+
+def with_state(
+    pipeline: Pipeline,
+    state: State,
+    windows: Windows,
+    trained_on: np.ndarray,
+    seen: frozenset[int] = frozenset(),
+) -> Decoder:
+    sample = windows.eeg[trained_on[:: 1 + len(trained_on) // 100], 0]
+    amplitude = float(np.median(np.abs(np.diff(sample)).mean(axis=(1, 2)))) if len(sample) else 0.0
+    return Decoder(pipeline, state, amplitude or 1.0, seen | _checksums(windows))
 
 
 def has_learnt_from(decoder: Decoder, windows: Windows) -> bool:
@@ -191,3 +263,6 @@ def has_learnt_from(decoder: Decoder, windows: Windows) -> bool:
 def _checksums(windows: Windows) -> frozenset[int]:
     """One for each trial, by its first window."""
     return frozenset(zlib.crc32(windows.eeg[i].tobytes()) for i in np.flatnonzero(windows.segment == 0))
+
+
+__getattr__ = moved_attributes(__name__)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ssvep_jax.methods.base import State
+from ssvep_jax.methods.network import NetworkMethod
 from ssvep_jax.methods.pipeline import Pipeline
 from ssvep_jax.models.guney import fold_guney
 from ssvep_jax.signal import bank_operator
@@ -14,7 +15,12 @@ def window_scorer(pipeline: Pipeline, state: State) -> Callable[[np.ndarray, np.
     """A function from `eeg[trial, channel, time]` and window starts to mean scores `[trial, class]`."""
     preprocessing, model = pipeline.preprocessing, pipeline.config.get("model", {}).get("name")
     bank_only = not (preprocessing.average_reference or preprocessing.filters_before_cut)
-    if model == "GuneyDNN" and bank_only and not pipeline.config["normalise"]:
+    if (
+        model == "GuneyDNN"
+        and isinstance(pipeline.method, NetworkMethod)
+        and bank_only
+        and not pipeline.config["normalise"]
+    ):
         return _folded_guney(pipeline, state)
 
     def score(eeg: np.ndarray, starts: np.ndarray) -> np.ndarray:

@@ -9,17 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from ssvep_jax.data import Windows
 from ssvep_jax.data.loading import PathLike
 from ssvep_jax.decoding.decoder import Decoder, fit_decoder
+from ssvep_jax.decoding.folds import write_folds
 from ssvep_jax.errors import InputError
-from ssvep_jax.evaluation.protocols import NO_WINDOWS, PROTOCOLS, Split
+from ssvep_jax.evaluation.protocols import NO_WINDOWS, Split
 from ssvep_jax.evaluation.record import Record, is_finished, read_record, write_record
 from ssvep_jax.experiment import folder
-from ssvep_jax.experiment.inputs import Experiment, Inputs
-from ssvep_jax.experiment.subjects import with_every_class
 from ssvep_jax.methods.base import Workspace
 from ssvep_jax.methods.evaluate import evaluate
+from ssvep_jax.methods.inputs import Experiment, Inputs, splits_of
 from ssvep_jax.reporting import write_report
 from ssvep_jax.training import Resources
 from ssvep_jax.training.checkpoints import Checkpoints
@@ -103,20 +102,9 @@ def run_together(
     records = [dataclasses.replace(record, seconds=seconds) for record in records]
     if is_writer():
         for path, record in zip(folders, records, strict=True):
+            write_folds(path, workdir, inputs, first.pipeline, windows, record)
             write_record(path, record)
     return records
-
-
-def splits_of(experiment: Experiment, windows: Windows) -> list[Split]:
-    config = experiment.config
-    splits = list(PROTOCOLS[config["protocol"]](windows, config["calibration_blocks"]))
-    if config["test_subjects"]:
-        splits = [split for split in splits if windows.subject[split.test[0]] in config["test_subjects"]]
-    if not splits:
-        raise InputError(
-            f"None of test_subjects={config['test_subjects']} is among the subjects. Change either."
-        )
-    return with_every_class(experiment.pipeline.method, config, windows, splits)
 
 
 def as_begun(experiment: Experiment, workdir: Path, inputs: Inputs) -> Experiment:

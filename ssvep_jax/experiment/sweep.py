@@ -15,11 +15,12 @@ from ssvep_jax.errors import InputError
 from ssvep_jax.evaluation.record import FORMAT_VERSION, Record, is_finished, read_record, write_record
 from ssvep_jax.experiment import folder
 from ssvep_jax.experiment.grid import folder_names, points_of
-from ssvep_jax.experiment.inputs import Experiment, Inputs
-from ssvep_jax.experiment.runner import as_begun, run_together, splits_of, workspace_of
+from ssvep_jax.experiment.idle_fields import refuse_idle_axes
+from ssvep_jax.experiment.runner import as_begun, run_together, workspace_of
 from ssvep_jax.experiment.search import check_blocks, select
 from ssvep_jax.methods.base import POPULATION_FIELDS, Job
 from ssvep_jax.methods.evaluate import evaluate
+from ssvep_jax.methods.inputs import Experiment, Inputs, splits_of
 from ssvep_jax.methods.network import NetworkMethod
 from ssvep_jax.settings.fields import flatten, override
 from ssvep_jax.training import Resources
@@ -166,6 +167,8 @@ def _set_up(sweep: ConfigDict, inputs: Inputs, workdir: Path) -> tuple[Points, d
     if not points:
         raise next(iter(errors.values()))
     inputs.check_sources(points.values())
+    if not (workdir / "sweep.json").exists():  # one that an earlier release began is finished as it is
+        refuse_idle_axes(sweep.grid, [experiment.pipeline for experiment in points.values()])
     points = {path: as_begun(experiment, workdir / path, inputs) for path, experiment in points.items()}
     points = {path: inputs.settled(experiment) for path, experiment in points.items()}
     # Asking for a fingerprint prepares the data, or refuses them.

@@ -28,7 +28,7 @@ def build_network(config: Config, description: Description, window_shape: tuple[
     """Refuses a window that is too short for the model, giving the smallest that would work."""
     if config["features"] not in FEATURES:
         raise unknown("features", config["features"], FEATURES)
-    network = Network(_model(dict(config["model"]), description.num_classes))
+    network = Network(build_model(config, description.num_classes))
     for stage in ("training", "fine_tuning"):
         _check_dropout(network, stage, config[stage]["dropout"])
     if config["whiten"] and (config["features"] not in ("bands", "channels") or network.takes_templates):
@@ -104,7 +104,8 @@ def check_stage(
         )
 
 
-def _model(fields: dict[str, Any], num_classes: int) -> nn.Module:
+def build_model(config: Config, num_classes: int) -> nn.Module:
+    fields = dict(config["model"])
     name = fields.pop("name")
     if not is_plugin(name) and name not in models.__all__:
         raise unknown("model.name", name, models.__all__)

@@ -33,7 +33,11 @@ class Tempered:
         return softmax(state["sharpness"] * self._evidence(state["fitted"], eeg), axis=1)
 
     def fit(self, windows: Windows, jobs: Sequence[Job], workspace: Workspace) -> Iterator[Fitted]:
-        jobs = [job._replace(pretrained=job.pretrained and job.pretrained["fitted"]) for job in jobs]
+        # A start may or may not have been tempered itself.
+        jobs = [
+            job._replace(pretrained=job.pretrained and job.pretrained.get("fitted", job.pretrained))
+            for job in jobs
+        ]
         owners, inner = zip(
             *(
                 (i, job._replace(split=fold))

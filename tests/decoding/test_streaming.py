@@ -75,3 +75,22 @@ def test_memory_stays_flat_over_an_hour(free):
     growth, _ = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert count == 360 and growth < 300_000  # the hour itself is 10.8 MB
+
+
+def test_late_onsets_are_decided_at_once_and_no_window_crosses_a_break(free):
+    prompt = Stream(free, step=None).push(SIGNAL[:, :700], [350])
+    stream = Stream(free, step=None, late=0.5)
+    assert stream.push(SIGNAL[:, :700]) == [] and stream.push(SIGNAL[:, :0], [-350]) == prompt
+    with pytest.raises(InputError, match="already passed"):
+        stream.push(SIGNAL[:, :0], [-stream.history - 1])
+    stream.push(SIGNAL[:, 700:800], [20])
+    stream.interrupt()
+    assert stream.push(SIGNAL[:, 800:1200], [-100]) == []
+
+    stream = Stream(free)
+    stream.warm_up()
+    stream.push(SIGNAL[:, :310])
+    stream.interrupt()
+    assert [(d.sample - 310, *d[1:]) for d in stream.push(SIGNAL[:, 900:2000])] == Stream(free).push(
+        SIGNAL[:, 900:2000]
+    )

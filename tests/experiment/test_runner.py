@@ -9,7 +9,7 @@ from planted import tiny_guney, write_nakanishi
 from ssvep_jax.errors import InputError
 from ssvep_jax.evaluation import itr, read_record
 from ssvep_jax.experiment import train_and_evaluate
-from ssvep_jax.experiment.inputs import Inputs
+from ssvep_jax.methods.inputs import Inputs
 from ssvep_jax.settings import load_config
 
 

@@ -9,8 +9,8 @@ from ssvep_jax.errors import InputError
 from ssvep_jax.evaluation import Record
 from ssvep_jax.experiment import estimate_sweep, make_sweep, run_sweep, train_and_evaluate
 from ssvep_jax.experiment.grid import points_of
-from ssvep_jax.experiment.inputs import Inputs
 from ssvep_jax.experiment.search import check_blocks, select
+from ssvep_jax.methods.inputs import Inputs
 from ssvep_jax.methods.pipeline import Pipeline
 from ssvep_jax.reporting import write_report
 from ssvep_jax.settings import load_config

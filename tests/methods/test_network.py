@@ -14,6 +14,7 @@ from ssvep_jax.methods.features import compute_features
 from ssvep_jax.methods.pipeline import Pipeline
 from ssvep_jax.methods.stages import _hold_out
 from ssvep_jax.settings import load_config
+from ssvep_jax.training.network import for_examples
 
 
 def fit_first(config, trials, protocol=leave_one_block_out):
@@ -61,7 +62,11 @@ def test_each_learner_finds_a_planted_signal(name, overrides):
 
 @pytest.mark.parametrize(
     "config",
-    [tiny_guney("simulated", normalise=True), load_config("conv_ca:simulated", {"fine_tuning.epochs": 3})],
+    [
+        tiny_guney("simulated", normalise=True),
+        tiny_guney("simulated", whiten=True),
+        load_config("conv_ca:simulated", {"fine_tuning.epochs": 3}),
+    ],
 )
 def test_the_held_out_block_has_no_effect_on_the_weights(config):
     trials = planted_trials()
@@ -120,3 +125,32 @@ def test_the_forests_arrays_score_as_scikit_learn_does():
 def test_a_network_runs_free_only_if_its_windows_start_at_all_phases(stride, locked):
     config = tiny_guney("simulated", **{"preprocessing.stride": stride})  # 9, 12 and 15 Hz repeat in 1/3 s
     assert Pipeline.build(config, SMALL).method.phase_locked == locked
+
+
+def test_sliding_windows_train_with_templates_of_their_own_offset_and_are_never_tested():
+    config = load_config("conv_ca:simulated", {"fine_tuning.epochs": 3})
+    pipeline, trials = Pipeline.build(config, SMALL), planted_trials(subjects=(1,))
+    windows = pipeline.preprocessing.windows(trials)
+    assert pipeline.preprocessing.slid == tuple(range(35 + 15, 35 + 151, 15))
+    split = next(leave_one_block_out(windows, None))
+    *_, (plan,), _ = pipeline.method._plan(windows, [Job(split, pipeline.config)], Workspace())
+    constants = for_examples(plan["fine_tuning"].initial_variables(), np.array([0, 4]))["constants"]
+    by_block = windows.eeg[:, 0].reshape(4, 3, 11, 3, 100)
+    np.testing.assert_allclose(constants["templates"][1], by_block[1:, :, 4].mean(axis=0), atol=1e-5)
+    (record,) = evaluate(pipeline.method, windows, [split], [pipeline.config], Workspace())
+    assert list(record.predictions["segment"]) == [0] * 3
+
+
+def test_each_subject_is_whitened_by_their_own_training_windows():
+    trials = planted_trials()
+    mixing = np.where((trials.subject == 2)[:, None, None], np.tri(3) * 9, np.eye(3)).astype(np.float32)
+    trials = dataclasses.replace(trials, eeg=mixing @ trials.eeg)
+    pipeline = Pipeline.build(tiny_guney("simulated", whiten=True), SMALL)
+    windows = pipeline.preprocessing.windows(trials)
+    split = next(leave_one_block_out(windows, None))
+    *_, (plan,), _ = pipeline.method._plan(windows, [Job(split, pipeline.config)], Workspace())
+    for subject in 1, 2:
+        own = split.pool[windows.subject[split.pool] == subject]
+        constants = for_examples(plan["training"].initial_variables(), own)["constants"]
+        (x,) = pipeline.method.network.inputs(windows.eeg[own], constants)
+        np.testing.assert_allclose(np.cov(np.moveaxis(x, 2, 0).reshape(3, -1)), np.eye(3) / 3, atol=0.02)

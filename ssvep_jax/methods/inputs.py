@@ -1,4 +1,4 @@
-"""From a config to its windows: which data sets, subjects, classes and channels, and their preprocessing."""
+"""From a config to its windows and splits: which data sets, subjects, classes and channels."""
 
 import dataclasses
 import functools
@@ -17,7 +17,9 @@ from ssvep_jax.data.matching import at_rate, labels_of, matching_labels
 from ssvep_jax.data.preprocessing import Preprocessing, filters_trials, longest_window
 from ssvep_jax.data.windows import concatenate
 from ssvep_jax.errors import InputError
+from ssvep_jax.evaluation.protocols import PROTOCOLS, Split
 from ssvep_jax.methods.pipeline import Pipeline
+from ssvep_jax.methods.subjects import with_every_class
 from ssvep_jax.settings.checks import check_config
 from ssvep_jax.settings.history import completed, for_hashing
 
@@ -59,6 +61,7 @@ class Inputs:
         progress: bool = False,
     ) -> None:
         self._source, self._test_source = source, test_source
+        self.locations = {"source": source, "test_source": test_source, "data_dir": data_dir}
         self._describe: Callable[..., Description] = functools.cache(describe)
         self._open: Callable[..., Dataset] = functools.cache(
             functools.partial(_open, data_dir=data_dir, progress=progress)
@@ -174,6 +177,18 @@ class Inputs:
 
     def _dataset(self, part: _Part) -> Dataset:
         return self._open(part.name, source=part.source, subjects=part.subjects)
+
+
+def splits_of(experiment: Experiment, windows: Windows) -> list[Split]:
+    config = experiment.config
+    splits = list(PROTOCOLS[config["protocol"]](windows, config["calibration_blocks"]))
+    if config["test_subjects"]:
+        splits = [split for split in splits if windows.subject[split.test[0]] in config["test_subjects"]]
+    if not splits:
+        raise InputError(
+            f"None of test_subjects={config['test_subjects']} is among the subjects. Change either."
+        )
+    return with_every_class(experiment.pipeline.method, config, windows, splits)
 
 
 def _open(name: str, **arguments: Any) -> Dataset:

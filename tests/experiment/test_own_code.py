@@ -1,0 +1,175 @@
+"""A researcher's own functions and methods in configs, and the results that come out."""
+
+import json
+import struct
+import subprocess
+import sys
+
+import numpy as np
+import optax
+import pytest
+from planted import tiny_guney
+
+from ssvep_jax.data import load_trials
+from ssvep_jax.decoding import load_decoder
+from ssvep_jax.errors import InputError
+from ssvep_jax.evaluation.record import read_record
+from ssvep_jax.experiment import make_sweep, run_sweep, train_and_evaluate
+from ssvep_jax.plugins import plugin_name
+from ssvep_jax.settings import load_config
+from ssvep_jax.training import Resources
+
+MINE = """
+import dataclasses
+import flax.linen as nn
+import optax
+from ssvep_jax.classical import METHODS
+from ssvep_jax.configs import base
+
+TWIN = dataclasses.replace(METHODS["cca"], name="twin")
+
+class Plain(nn.Module):
+    num_classes: int
+
+    @nn.compact
+    def __call__(self, x):
+        return nn.Dense(self.num_classes)(x.reshape(len(x), -1))
+
+class Noisy(nn.Module):
+    num_classes: int
+    dropout: float = 0.5
+
+    @nn.compact
+    def __call__(self, x, train):
+        return nn.Dense(self.num_classes)(nn.Dropout(self.dropout)(x[:, 0], deterministic=not train))
+
+def smoothed(logits, labels):
+    return optax.softmax_cross_entropy(logits, optax.smooth_labels(nn.one_hot(labels, logits.shape[1]), 0.2))
+
+def get_config(dataset):
+    config = base.network(dataset, "own_code:Plain", "channels")
+    config.update(subjects=(1, 2), whiten=True)
+    config.training = base.stage(epochs=12, batch_size=20, learning_rate=3e-3, dropout=0.0)
+    config.training.update(optimizer="adamw", augment="mixup", loss="own_code:smoothed")
+    config.training.schedule = optax.linear_schedule(1.0, 0.1, 36)
+    config.fine_tuning = base.stage(epochs=5, batch_size=0, learning_rate=1e-3, dropout=0.0)
+    config.fine_tuning.optimizer = lambda rate: optax.lion(rate / 3)
+    return config
+"""
+
+
+@pytest.fixture(scope="module")
+def mine(tmp_path_factory):
+    path = tmp_path_factory.mktemp("mine") / "own_code.py"
+    path.write_text(MINE)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(path.parent)
+        yield path
+
+
+@pytest.fixture(scope="module")
+def run(mine, nakanishi):
+    config = load_config(f"{mine}:nakanishi")
+    train_and_evaluate(config, mine.parent / "run", resources=Resources(tensorboard=True), **nakanishi)
+    return mine.parent / "run"
+
+
+def assert_fold_gives_its_rows(run, nakanishi, **where):
+    record, trials = read_record(run), load_trials("nakanishi", subjects=[2], **nakanishi)
+    own = record.predictions.eval("subject == '2' and block == 1")
+    decoder = load_decoder(run, subject=2, block=1, **where)
+    prediction = decoder(trials[trials.block == 1])
+    assert list(prediction.labels) == list(record.predictions["predicted"][own])
+    np.testing.assert_allclose(prediction.scores, record.class_scores[own], atol=1e-4)
+    np.testing.assert_allclose(prediction.scores.max(axis=1), record.predictions["score"][own], atol=1e-4)
+    return decoder, trials[trials.block == 1], prediction
+
+
+def test_own_functions_train_and_their_curves_hold_accuracy(run):
+    record = read_record(run)
+    assert record.results()["accuracy"] > 0.9
+    last = record.curves.query("stage == 'global' and epoch == 12")
+    assert (last["accuracy"] > 0.7).all() and (last["loss"] > 0.9).all()  # smoothed labels cost at least that
+
+
+def test_a_folds_network_opens_as_a_decoder_and_as_a_flax_model(run, nakanishi):
+    decoder, trials, prediction = assert_fold_gives_its_rows(run, nakanishi, source="is/not/needed")
+    logits = decoder.model.apply(decoder.variables, *decoder.inputs(trials))
+    np.testing.assert_allclose(
+        np.exp(logits) / np.exp(logits).sum(1, keepdims=True), prediction.scores, atol=1e-4
+    )
+    for which, message in ({"subject": 2}, "Give block="), ({"subject": 2, "block": 7}, r"\[0, 1, 2\]"):
+        with pytest.raises(InputError, match=message):
+            load_decoder(run, **which)
+
+
+def test_a_users_classical_method_runs_and_its_folds_are_fitted_again(mine, nakanishi, tmp_path):
+    config = load_config("cca:nakanishi", {"method": "own_code:TWIN", "subjects": "2"})
+    assert train_and_evaluate(config, tmp_path / "twin", **nakanishi).results()["accuracy"] > 0.5
+    train_and_evaluate(load_config("etrca:nakanishi", {"subjects": "1-3"}), tmp_path / "etrca", **nakanishi)
+    assert not hasattr(assert_fold_gives_its_rows(tmp_path / "etrca", nakanishi)[0], "model")
+    (tmp_path / "etrca" / "folds.json").unlink()  # as in version 1
+    with pytest.raises(InputError, match="source="):
+        load_decoder(tmp_path / "etrca", subject=2, block=1)
+    assert_fold_gives_its_rows(tmp_path / "etrca", nakanishi, **nakanishi)
+
+
+def test_tensorboard_events_hold_the_curves(run):
+    from tensorboardX.proto.event_pb2 import Event
+
+    (path,) = run.glob("tensorboard/global_model_without_block_0-*/events.out.tfevents.*")
+    data, losses = path.read_bytes(), []
+    while data:  # each record is a length, its checksum, an event, and its checksum
+        (length,) = struct.unpack("<Q", data[:8])
+        values = Event.FromString(data[12 : 12 + length]).summary.value
+        losses += [value.simple_value for value in values if value.tag == "loss/training"]
+        data = data[16 + length :]
+    curve = read_record(run).curves.query("model == 'the global model without block 0'")
+    np.testing.assert_allclose(losses, curve["loss"], rtol=1e-4)
+
+
+def test_a_function_has_the_same_name_in_another_process_until_it_changes(mine, run):
+    program = f"""
+import runpy
+from ssvep_jax.plugins import plugin_name
+config = runpy.run_path({str(mine)!r})["get_config"]("nakanishi")
+print(plugin_name(config.training.schedule), plugin_name(config.fine_tuning.optimizer))
+"""
+    names = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout
+    stored = json.loads((run / "config.json").read_text())
+    assert names.split() == [stored["training"]["schedule"], stored["fine_tuning"]["optimizer"]]
+    assert len({plugin_name(optax.cosine_decay_schedule(1.0, steps)) for steps in (10, 20, 20)}) == 2
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        ({"training.optimizer": "adamww"}, "adamw"),
+        ({"training.optimizer": "lbfgs"}, "optimizer=lbfgs failed"),
+        ({"fine_tuning.loss": "own_code:missing"}, "Cannot import loss=own_code:missing"),
+        ({"training.schedule": lambda step: 1e-3}, "multiplies learning_rate"),
+        ({"training.schedule": lambda step: 1 if step < 5 else 0.5}, "jnp.where"),
+        ({"model.name": "own_code:Noisy"}, "rather than Flax's"),
+    ],
+)
+def test_faults_in_own_code_are_named_before_anything_trains(mine, nakanishi, tmp_path, overrides, message):
+    with pytest.raises(InputError, match=message):
+        train_and_evaluate(load_config(f"{mine}:nakanishi", overrides), tmp_path, **nakanishi)
+    assert not (tmp_path / "checkpoints").exists()
+
+
+def test_mistakes_that_would_be_silently_ignored_are_refused(mine, nakanishi, tmp_path):
+    (tmp_path / "typo.py").write_text(
+        MINE.replace("    return config", "    config.windw = 1.0\n    return config")
+    )
+    with pytest.raises(InputError, match=r"windw.*window"):
+        load_config(f"{tmp_path / 'typo.py'}:nakanishi")
+    with pytest.raises(InputError, match="no test_dataset"):
+        train_and_evaluate(load_config("cca:nakanishi"), tmp_path, test_source=tmp_path, **nakanishi)
+    for config, axis, reason in [
+        (load_config(f"{mine}:nakanishi"), "training.dropout", "has no dropout"),
+        (tiny_guney(stages="global"), "fine_tuning.learning_rate", "nothing is fine-tuned"),
+        (load_config("cca:nakanishi"), "options.a", "only one"),
+    ]:
+        with pytest.raises(InputError, match=reason):
+            run_sweep(make_sweep(config, grid={axis: "0.1,0.2"}), tmp_path / "sweep", **nakanishi)
