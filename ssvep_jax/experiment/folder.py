@@ -94,7 +94,8 @@ def claim(
         versions |= {name: importlib.metadata.version(name) for name in _LIBRARIES}
         device = jax.devices()[0].device_kind
         content = {"data": data_fingerprint, "readers": readers, "versions": versions, "device": device}
-        record.write_config(folder, config)
+        if not (folder / "config.json").exists():  # its version says whose defaults it has
+            record.write_config(folder, config)
         files.write_json(path, {"format_version": record.FORMAT_VERSION, **content})
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import logging
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -20,10 +21,13 @@ from ssvep_jax.methods.base import Workspace
 from ssvep_jax.methods.evaluate import evaluate
 from ssvep_jax.methods.inputs import Experiment, Inputs, splits_of
 from ssvep_jax.reporting import write_report
+from ssvep_jax.settings.fields import flatten
 from ssvep_jax.training import Resources
 from ssvep_jax.training.checkpoints import Checkpoints
 from ssvep_jax.training.devices import is_writer, wait_for_all_hosts
 from ssvep_jax.training.tensorboard import EventWriter
+
+_log = logging.getLogger(__name__)
 
 
 def train_and_evaluate(
@@ -110,7 +114,13 @@ def run_together(
 def as_begun(experiment: Experiment, workdir: Path, inputs: Inputs) -> Experiment:
     """The experiment with the defaults under which `workdir` was begun. Refuses another run's folder."""
     stored = folder.check_same_config(workdir, experiment.config)
-    return inputs.set_up(stored) if stored and stored != experiment.config else experiment
+    if not stored or stored == experiment.config:
+        return experiment
+    theirs, ours = flatten(stored), flatten(experiment.config)
+    kept = [f"{f}={v}" for f, v in theirs.items() if v != ours.get(f) and f != "preprocessing.mains"]
+    if kept:
+        _log.info("%s keeps the defaults of the release that began it: %s.", workdir, ", ".join(kept))
+    return inputs.set_up(stored)
 
 
 @contextlib.contextmanager

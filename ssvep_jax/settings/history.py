@@ -41,13 +41,14 @@ CHANGED = [
         {"method": "matched_filter"},
         {"method": ("matched_filter", "matched_ensemble"), "options.equalising": (None, 0.7)},
     ),
-    Change({}, {"preprocessing.look_ahead": (True, False), "preprocessing.clean": (False, True)}),
+    Change({}, {"preprocessing.look_ahead": (True, False)}),
     Change({}, {f"{stage}.last_batch": ("drop", "keep") for stage in _STAGES}),
     Change({"dataset": "custom"}, {"preprocessing.bandpass": ((5.0, 45.0), ())}),
     *(
         Change({"dataset": dataset, **where}, fields)
         for dataset in ("custom", "wearable", "wearable/wet", "wearable/dry")
         for where, fields in [
+            ({}, {"preprocessing.clean": (False, True)}),
             ({"method": "fbcca"}, {"preprocessing.bands": (7, 5)}),
             ({"model.name": "CompactCNN"}, {"preprocessing.bandpass": ((9.0, 30.0), ())}),
             ({"model.name": "TimeCNN"}, {"preprocessing.bandpass": ((6.0, 90.0), ())}),

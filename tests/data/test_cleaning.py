@@ -88,7 +88,7 @@ def test_raw_eeg_is_decoded_from_past_samples_alone_offline_and_in_a_stream(name
     decoder, trials = load_decoder(tmp_path / "decoder"), raw_trials(seed=1)
     assert decoder.config["preprocessing"]["mains"] == 60
     assert (decoder(trials).labels == trials.label).all()
-    for rate in 250, 256:  # the same samples, taken for another amplifier's
+    for rate in 250, 240:  # the same samples, taken for another amplifier's
         offline, changed = decoder(trials, rate=rate), trials.eeg.copy()
         changed[..., 125 + int(np.ceil((35 + 150) * rate / 250)) :] = 0
         np.testing.assert_array_equal(decoder(changed, rate=rate, onset=125).scores, offline.scores)
