@@ -15,6 +15,7 @@ from ssvep_jax.recordings.study import Study
 _EVIDENCE = 4.5  # standard errors by which another assignment must win on trials that did not choose it
 _GAIN = 0.2  # and the accuracy that it must add, on the trials that it changes
 _LONGEST_WINDOW = 5.0  # seconds
+_BATCH_VALUES = 2**20  # filtered at once, which takes some ten copies in float64
 
 
 def check_labels(trials: Trials, study: Study | None = None) -> str | None:
@@ -28,7 +29,8 @@ def check_labels(trials: Trials, study: Study | None = None) -> str | None:
     frequencies, first, stated = np.unique(
         np.take(description.frequencies, classes), return_index=True, return_inverse=True
     )
-    trials = trials[trials.label >= 0].with_classes(classes)
+    if len(classes) < description.num_classes or (trials.label < 0).any():  # or else spare the copy
+        trials = trials.with_classes(classes)
     if len(frequencies) < 2 or len(np.unique(trials.label)) < 2:
         return None
     scores, label, half = _two_halves(trials, trials.description.with_classes(first.tolist()))
@@ -70,8 +72,12 @@ def _two_halves(trials: Trials, description: Description) -> tuple[np.ndarray, n
     low = 0.75 * min(description.frequencies)
     high = min(max(45.0, 1.25 * max(description.frequencies)), 0.499 * description.rate)
     band = scipy.signal.butter(4, [low, high], "bandpass", fs=description.rate, output="sos")
-    windows = scipy.signal.sosfiltfilt(band, eeg, padlen=eeg.shape[-1] // 2).astype(np.float32)
-    scores = np.log(np.asarray(_cca(windows, description.rate, description.frequencies), float).clip(1e-9))
+    batch, parts = min(_BATCH_VALUES // eeg[0].size + 1, len(eeg)), []
+    for first in range(0, len(eeg), batch):
+        some = eeg[(first + np.arange(batch)) % len(eeg)]  # one shape needs one compilation
+        windows = scipy.signal.sosfiltfilt(band, some, padlen=eeg.shape[-1] // 2).astype(np.float32)
+        parts.append(np.asarray(_cca(windows, description.rate, description.frequencies), float))
+    scores = np.log(np.concatenate(parts)[: len(eeg)].clip(1e-9))
     for one in np.unique(subject):  # background EEG favours low frequencies and the subject's own alpha
         scores[subject == one] -= scores[subject == one].mean(axis=0)
     return scores - scores.mean(axis=1, keepdims=True), label, half
