@@ -99,6 +99,8 @@ def test_each_shipped_sweep_runs_shrunk(nakanishi, tmp_path, name):
     shrunk = {field: value for field, value in SHRUNK.items() if field in fields}
     if name == "time_frequency":
         shrunk["window"] = 0.5
+    if name == "stopping":
+        shrunk["window"] = 0.2  # each length that is tried is compiled
     grid = {field: values[: 1 if field == "window" else 2] for field, values in config.grid.items()}
     sweep = make_sweep(config, grid=grid, overrides=shrunk)
     records, failed = run_sweep(sweep, tmp_path, **nakanishi)
