@@ -160,10 +160,10 @@ def _decoder() -> "LiveDecoder":
 
     decoder = load_decoder(FLAGS.decoder)
     step = _SELECT_STEP if FLAGS.select and FLAGS.step is None else FLAGS.step
-    if step is not None and decoder.phase_locked:
+    if step is not None and (decoder.phase_locked or decoder.config["stop_at"] or FLAGS.adapt):
         raise InputError(
-            f"{decoder.config['name']} must be told when each flicker starts, so it cannot run free. "
-            "Send markers and drop --step and --select, or use a decoder such as fbcca."
+            "A phase-locked decoder, stop_at and --adapt need to know when each flicker starts. Send markers "
+            "and drop --step and --select, or run free with a decoder such as fbcca."
         )
     adapt = decoder.adaptive and step is None if FLAGS.adapt is None else FLAGS.adapt
     if FLAGS.output:
