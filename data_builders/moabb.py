@@ -184,6 +184,7 @@ class Moabb(TrialsBuilder):
 
     READER = MoabbReader
 
-    def __init__(self, *, config: Any = None, **kwargs: Any) -> None:
-        named = tfds.core.BuilderConfig(name=config.casefold()) if isinstance(config, str) else config
-        super().__init__(config=named, **kwargs)
+    def _create_builder_config(self, builder_config: Any, version: Any) -> Any:
+        """Any name is a config, where TFDS would want a list of them."""
+        is_name = isinstance(builder_config, str)
+        return tfds.core.BuilderConfig(name=builder_config.casefold()) if is_name else builder_config
