@@ -1,6 +1,7 @@
-"""Accuracy and false alarms of a free-running stream. Run `python -m benchmarks.streaming study.toml`.
+"""Selections of a free-running stream. Run `python -m benchmarks.streaming study.toml`.
 
-The study needs rest events. Each trial's flicker is streamed by itself, from a second after its start.
+The study needs rest events, and at least two continuous recordings of each subject. Each recording is
+streamed whole, with a threshold that was set on the subject's next one.
 """
 
 import argparse
@@ -9,38 +10,63 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
-from ssvep_jax.data.trials import REST, to_samples
+from ssvep_jax.data.trials import REST
 from ssvep_jax.decoding import Stream, calibrate
-from ssvep_jax.recordings import read_study, read_trials
+from ssvep_jax.recordings import read_study
+from ssvep_jax.recordings.trials import StudyReader
 from ssvep_jax.settings import load_config
 
-WINDOW, SKIPPED = 2.0, 1.0  # seconds; the gaze needs the second to arrive
-THRESHOLDS = (0.0, 0.2, 0.3, 0.4, 0.5)
+WINDOW = 2.0  # seconds
+REACTION = 0.5  # seconds after a cue in which a selection still belongs to the gaze before it
+
+
+def trial_rows(reader: StudyReader, subject: int, false_per_minute: float) -> list[dict]:
+    """For each trial: its length, and the selections from its cue to the next one."""
+    trials, _ = reader.read(subject)
+    names, onsets = map(np.array, zip(*reader.timeline(subject), strict=True))
+    files, rows = list(dict.fromkeys(names)), []
+    config = load_config("fbcca:custom", {"window": WINDOW})
+    for path, name, other in zip(reader.files(subject), files, np.roll(files, -1), strict=True):
+        fitted = calibrate(
+            config, trials[names == other], cross_validate=False, false_per_minute=false_per_minute
+        )
+        recording, _ = reader.continuous(path)
+        selections = Stream(fitted.decoder, select=True, rate=recording.true_rate).push(recording.signal[0])
+        starts = onsets[names == name]
+        lengths = np.append(np.diff(starts), np.median(np.diff(starts)))
+        for start, length, label in zip(starts, lengths, trials.label[names == name], strict=True):
+            frequency = trials.description.frequencies[label]
+            delays = [(d.sample / recording.true_rate - start, d.frequency == frequency) for d in selections]
+            own = [(delay, right) for delay, right in delays if 0 < delay - REACTION <= length]
+            rows.append(
+                {
+                    "rest": frequency == REST,
+                    "minutes": length / 60,
+                    "selections": len(own),
+                    "right": sum(right for _, right in own),
+                    "delay": own[0][0] if own else np.nan,
+                }
+            )
+    return rows
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study")
-    trials, _ = read_trials(dataclasses.replace(read_study(parser.parse_args().study), keep_rest=True))
-    about = trials.description
-    frequencies = np.array(about.frequencies)
-    flickering = trials[trials.subject == trials.subject[0]].with_classes(np.flatnonzero(frequencies != REST))
-    config = load_config("fbcca:custom", {"window": WINDOW})  # it learns nothing from these trials
-    decoder = calibrate(config, flickering, cross_validate=False).decoder
-    start, end = (about.onset + to_samples(seconds, about.rate) for seconds in (SKIPPED, about.duration))
-    decisions = pd.DataFrame(
-        {"rest": truth == REST, "right": decision.frequency == truth, "confidence": decision.confidence}
-        for eeg, truth in zip(trials.eeg, frequencies[trials.label], strict=True)
-        for decision in Stream(decoder).push(eeg[:, start:end])
+    parser.add_argument("--false_per_minute", type=float, default=1.0)
+    arguments = parser.parse_args()
+    reader = StudyReader(dataclasses.replace(read_study(arguments.study), keep_rest=True))
+    subjects = range(1, len(reader.subject_names) + 1)
+    rows = pd.DataFrame(row for s in subjects for row in trial_rows(reader, s, arguments.false_per_minute))
+    rest, looking = rows[rows["rest"]], rows[~rows["rest"]]
+    made, right = looking["selections"].sum(), looking["right"].sum()
+    print(
+        f"{len(looking)} flicker trials: {(looking['selections'] > 0).mean():.1%} get a selection, after a "
+        f"median of {looking['delay'].median():.2f} s.\n"
+        f"{made} selections in them: {made - right} errors, {right / made:.1%} right.\n"
+        f"{rest['minutes'].sum():.1f} minutes of rest: {rest['selections'].sum()} false selections, "
+        f"{rest['selections'].sum() / rest['minutes'].sum():.2f} a minute."
     )
-    rest, looking = decisions[decisions["rest"]], decisions[~decisions["rest"]]
-    print(f"{len(looking)} windows of flicker and {len(rest)} of rest")
-    for threshold in THRESHOLDS:
-        answered, alarmed = (rows["confidence"] >= threshold for rows in (looking, rest))
-        print(
-            f"threshold {threshold}: answers {answered.mean():.1%}, right in "
-            f"{looking['right'][answered].mean():.1%}; false alarms {alarmed.mean():.1%}"
-        )
 
 
 if __name__ == "__main__":

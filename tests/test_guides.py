@@ -1,6 +1,7 @@
 """Runs the commands and code of the guides as they are printed."""
 
 import re
+import runpy
 import shlex
 from pathlib import Path
 
@@ -53,3 +54,41 @@ def test_a_users_own_network_trains(tmp_path, monkeypatch):
     (command,) = blocks("extending.md", "")
     ssvep(*shlex.split(command)[2:])
     assert read_record("runs/mine").results()["accuracy"] > 4 / 40
+
+
+def test_the_two_stages_take_ten_lines(capsys):
+    exec(*blocks("training.md", "python"), {})
+    assert capsys.readouterr().out.count("[0 1 2 3]") == 3
+
+
+def test_the_example_with_its_own_loop_learns(capsys):
+    runpy.run_path(str(DOCS.parent / "examples" / "two_stages.py"))
+    shared, own = map(float, re.findall(r"([\d.]+)%", capsys.readouterr().out))
+    assert 10 < shared < own
+
+
+def test_the_example_sweeps_a_new_model(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(DOCS.parent / "examples")
+    runpy.run_module("new_model", run_name="__main__")
+    accuracies = [
+        read_record(point).results()["accuracy"] for point in Path("runs/new_model/points").iterdir()
+    ]
+    assert len(accuracies) == 2 and max(accuracies) > 4 / 40
+
+
+def test_the_api_page_is_up_to_date():
+    page = runpy.run_path(str(DOCS / "generate_api.py"))["page"]()
+    assert (DOCS / "api.md").read_text(encoding="utf-8") == page, "run python docs/generate_api.py"
+
+
+def test_every_link_between_pages_arrives():
+    for page in [*DOCS.glob("*.md"), DOCS.parent / "README.md"]:
+        text = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(encoding="utf-8"), flags=re.S)
+        for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):
+            target = page.parent / path if path else page
+            assert target.exists(), f"{page.name} links to {path}"
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M)
+                slugs = [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+                assert anchor in slugs, f"{page.name} links to {path}#{anchor}"

@@ -198,8 +198,8 @@ def window_offsets(config: Mapping[str, Any], description: Description) -> tuple
 
 
 def slid_offsets(config: Mapping[str, Any], description: Description) -> tuple[int, ...]:
-    """Samples from the onset to each window that `preprocessing.slide` adds after the first."""
-    if not (slide := config["preprocessing"].get("slide")):
+    """Samples from the onset to each window that `preprocessing.slide` adds, if there is no stride."""
+    if not (slide := config["preprocessing"].get("slide")) or config["preprocessing"]["stride"]:
         return ()
     first, length = window_offsets(config, description)[0], to_samples(config["window"], description.rate)
     room = math.floor(longest_window(config, description) * description.rate) - length

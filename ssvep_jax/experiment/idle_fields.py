@@ -31,6 +31,8 @@ def why_idle(pipeline: Pipeline, field: str) -> str:
         return "no filter comes before the window is cut"
     if field in ("options.a", "options.b") and (settings["bank"] == "none" or settings["bands"] == 1):
         return "it weighs the bands, and there is only one"
+    if field == "preprocessing.slide" and settings["stride"]:
+        return "preprocessing.stride sets the windows"
     if field == "normalise" and config["whiten"]:
         return "whiten sets the scale"
     return _why_idle_in_stage(pipeline, group, key) if group in ("training", "fine_tuning") else ""

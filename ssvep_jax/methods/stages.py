@@ -104,7 +104,7 @@ class Planner:
         own, tables = {}, {}
         if self._network.takes_templates:
             templates = functools.partial(constants.templates, self._x, windows)
-            if job.config["preprocessing"]["slide"]:
+            if len(windows.tested(indices)) < len(indices):  # the windows slide
                 tables["templates"] = table(windows.segment, templates)
             own["templates"] = tables["templates"]["values"][0] if tables else templates(indices)
         if job.config["whiten"]:

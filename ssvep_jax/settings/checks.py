@@ -68,12 +68,8 @@ def check_config(config: Mapping[str, Any]) -> None:
         raise InputError(f"preprocessing.mains cannot be {mains:g} Hz. Give 50, 60, or 0 for no hum.")
     if mains and not config["preprocessing"].get("clean"):
         raise InputError("preprocessing.mains has no effect without cleaning. Set preprocessing.clean=true.")
-    if config["preprocessing"].get("slide") and (
-        config["method"] != "network" or config["preprocessing"]["stride"]
-    ):
-        raise InputError(
-            "preprocessing.slide is for a network with one window a trial. Set it, or stride, to 0."
-        )
+    if config["preprocessing"].get("slide") and config["method"] != "network":
+        raise InputError("preprocessing.slide adds training windows for a network. Set it to 0.")
     if (config["protocol"] == "cross_dataset") != bool(config["test_dataset"]):
         raise InputError("protocol=cross_dataset and test_dataset go together. Set both or neither.")
 
