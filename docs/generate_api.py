@@ -11,12 +11,12 @@ from typing import Any
 from ssvep_jax import files
 
 PAGE = Path(__file__).with_name("api.md")
-MODULES = """training models decoding decoding.estimator data recordings settings experiment evaluation reporting
-classical signal"""
+MODULES = """training models decoding decoding.estimator data recordings settings experiment evaluation
+reporting classical signal"""
 HEADER = """# API
 
-This page is made from the docstrings by `python docs/generate_api.py`. Whatever it lists keeps working in later
-releases. Any of it may raise `ssvep_jax.errors.InputError`, whose message names the cause and the remedy.
+This page is made from the docstrings by `python docs/generate_api.py`. Whatever it lists keeps working in
+later releases. Any of it may raise `ssvep_jax.errors.InputError`, whose message names the cause and remedy.
 """
 
 

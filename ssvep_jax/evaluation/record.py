@@ -14,7 +14,8 @@ from ssvep_jax.errors import InputError
 from ssvep_jax.evaluation.metrics import subject_scores, summarise
 
 FORMAT_VERSION = 2
-CURVE_COLUMNS = ("stage", "model", "epoch", "loss", "validation_loss", "accuracy", "validation_accuracy")
+CURVE_COLUMNS = ("stage", "model", "epoch", "loss", "validation_loss")
+ACCURACY_COLUMNS = ("accuracy", "validation_accuracy")  # of the curves too, except in a run of version 1
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 
 
@@ -29,7 +30,7 @@ class Record:
     # fine-tuning; probability, of the predicted class, from a calibrated method; seconds of EEG that
     # dynamic stopping took; order, in which the protocol `online` presented the trial.
     predictions: pd.DataFrame
-    # A row per trained model and logged epoch, with CURVE_COLUMNS. No rows for a method without epochs.
+    # A row per trained model and logged epoch, if the method has epochs.
     curves: pd.DataFrame = dataclasses.field(default_factory=lambda: pd.DataFrame(columns=CURVE_COLUMNS))
     analyses: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)  # for a paper's figures
     seconds: float = 0.0  # wall time of the call that finished the run

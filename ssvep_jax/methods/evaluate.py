@@ -10,7 +10,7 @@ from ssvep_jax.data.windows import Windows
 from ssvep_jax.errors import InputError
 from ssvep_jax.evaluation.analyses import analyse
 from ssvep_jax.evaluation.protocols import Split
-from ssvep_jax.evaluation.record import CURVE_COLUMNS, Record
+from ssvep_jax.evaluation.record import ACCURACY_COLUMNS, CURVE_COLUMNS, Record
 from ssvep_jax.methods.base import (
     Config,
     Curve,
@@ -117,4 +117,4 @@ def _curve_rows(curves: dict[str, Curve]) -> pd.DataFrame:
         for stage, model, losses, accuracies in sorted(curves.values(), key=lambda curve: curve[:2])
         for epoch in np.unique(np.linspace(0, len(losses) - 1, _CURVE_POINTS).astype(int))
     ]
-    return pd.DataFrame(rows, columns=CURVE_COLUMNS)
+    return pd.DataFrame(rows, columns=CURVE_COLUMNS + ACCURACY_COLUMNS)
