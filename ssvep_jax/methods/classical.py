@@ -7,7 +7,8 @@ computed from single windows is then computed once for all of them.
 import dataclasses
 import functools
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -22,6 +23,9 @@ from ssvep_jax.evaluation.protocols import Split
 from ssvep_jax.methods.base import Config, Fitted, Job, State, Workspace
 from ssvep_jax.methods.batching import in_batches
 from ssvep_jax.plugins import named_or_plugin
+
+# XLA's older code generator for CPUs compiles the matched filters in half the time and a fifth of the memory.
+_LEAN_COMPILER = {"xla_cpu_use_fusion_emitters": False}
 
 
 def find_classical(name: str) -> classical.Classical:
@@ -77,14 +81,15 @@ class ClassicalMethod:
                 chunk, labels = group[start : start + width], np.full((width, rows), -1)
                 for own, job in zip(labels, chunk, strict=False):
                     own[np.searchsorted(union, sets[job])] = windows.label[sets[job]]
-                states = jax.device_get(_fit(*self._static, eeg, labels))
+                states = jax.device_get(_jitted(_fit, self._method.posterior)(*self._static, eeg, labels))
                 for row, job in enumerate(chunk):
                     yield Fitted(job, jax.tree.map(operator.itemgetter(row), states))
 
     def score(self, state: State, eeg: np.ndarray) -> np.ndarray:
         most = chunk_sizes().windows
         batch = most // self._classes * self._classes or most  # whole blocks need no padding
-        return in_batches(functools.partial(_score, *self._static, state), eeg, batch)
+        score = _jitted(_score, self._method.posterior)
+        return in_batches(functools.partial(score, *self._static, state), eeg, batch)
 
     def _splits_at_once(self, rows: int, window_bytes: int) -> int:
         # Each split has its own templates. If it whitens or augments the windows, it has a copy of those.
@@ -107,14 +112,28 @@ def _by_subject(sets: Sequence[np.ndarray], subject: np.ndarray) -> list[list[in
     return list(groups.values())
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@functools.cache
+def _jitted(function: Callable[..., Any], large: bool) -> Callable[..., Any]:
+    """`_fit` or `_score`, compiled. A `large` program is one that takes longer to compile than to run."""
+    options = _LEAN_COMPILER if large and _knows(_LEAN_COMPILER) else None
+    return jax.jit(function, static_argnums=(0, 1, 2), compiler_options=options)
+
+
+def _knows(options: dict[str, Any]) -> bool:
+    """Whether this version of XLA has these options."""
+    try:
+        jax.jit(lambda: 0).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
 def _fit(
     method: classical.Classical, description: Description, options: tuple, eeg: jax.Array, labels: jax.Array
 ) -> State:
     return jax.vmap(lambda own: method.fit(eeg, own, description, **dict(options)))(labels)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _score(
     method: classical.Classical, description: Description, options: tuple, state: State, eeg: jax.Array
 ) -> jax.Array:
