@@ -59,7 +59,10 @@ class Layout:
 
     def share(self, examples: Examples) -> Examples:
         """Gives every device all the examples. CPU devices read the host's array without a copy."""
-        return self._put(examples, _COPIED)
+        sharding = NamedSharding(self.mesh, _COPIED)
+        return jax.tree.map(
+            lambda x: jax.make_array_from_callback(x.shape, sharding, x.__getitem__), examples
+        )
 
     def advance(
         self,
@@ -73,17 +76,33 @@ class Layout:
         """Trains up to `width` models for `epochs` more epochs. States arrive and leave on the host."""
         models = [(a, state, np.int32(epochs)) for a, state in zip(members, states, strict=True)]
         idle = [(members[0], states[0], np.int32(0))] * (self.width - len(models))
-        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *models, *idle)
-        placed = self._put(stacked, _COPIED if self.data_parallel else _SPLIT)
-        trained = _compiled(self, network, recipe)(examples, *placed)
+        trained = _compiled(self, network, recipe)(examples, *jax.tree.map(self._stack, *models, *idle))
         if jax.process_count() > 1:
             trained = multihost_utils.process_allgather(trained, tiled=True)
+        elif self.chunk_size == 1 and not self.data_parallel:
+            return [
+                jax.tree.map(functools.partial(_alone_on, d), trained)
+                for d in self.mesh.devices[: len(models)]
+            ]
         trained = jax.device_get(trained)
+        # Copies, because a view would keep the whole round in memory.
         return [jax.tree.map(lambda leaf, i=i: np.array(leaf[i]), trained) for i in range(len(models))]
 
-    def _put(self, tree: Any, spec: PartitionSpec) -> Any:
-        sharding = NamedSharding(self.mesh, spec)
-        return jax.tree.map(lambda x: jax.make_array_from_callback(x.shape, sharding, x.__getitem__), tree)
+    def _stack(self, *leaves: Any) -> jax.Array:
+        """One leaf of every model, on its device. A CPU device with a single model can read it in place."""
+
+        def of_device(index: Any) -> np.ndarray:
+            own = leaves[index[0]]
+            return np.stack(own) if len(own) > 1 else np.asarray(own[0])[None]
+
+        sharding = NamedSharding(self.mesh, _COPIED if self.data_parallel else _SPLIT)
+        return jax.make_array_from_callback((len(leaves), *np.shape(leaves[0])), sharding, of_device)
+
+
+def _alone_on(device: jax.Device, stacked: jax.Array) -> np.ndarray:
+    """The leaf of the one model on `device`. On a CPU this is a view of that model's memory alone."""
+    (shard,) = (shard for shard in stacked.addressable_shards if shard.device == device)
+    return np.asarray(shard.data)[0, ...]
 
 
 @functools.lru_cache(maxsize=32)

@@ -205,6 +205,7 @@ def _train_group(
             for member, state in active.items():
                 checkpoints.save_unfinished(member.identity, int(state.epoch), jax.tree.leaves(state))
             last_saved = time.monotonic()
+        del states, state  # or those of finished members would stay in memory through the next round
 
 
 def _padded(member: Member, train_length: int, validation_length: int) -> PaddedMember:
