@@ -5,6 +5,7 @@ from pathlib import Path
 from ssvep_jax.recordings.names import fold
 from ssvep_jax.recordings.study import Study
 from ssvep_jax.recordings.table import read_table
+from ssvep_jax.recordings.text import read_text
 
 _ENDING = "channels.tsv"
 _LEVELS = 4  # eeg/, ses-1/, sub-1/ and the data set's own folder
@@ -28,9 +29,10 @@ def _entities(path: Path) -> set[str]:
 
 def channel_types(study: Study, recording: Path) -> dict[str, str]:
     """The type of each channel that is declared not to be EEG, both as `fold` writes them."""
-    if (path := channels_file(study, recording)) is None:
+    path = channels_file(study, recording)
+    if path is None or read_text(path).strip().count("\n") == 0:
         return {}
-    table = read_table(path, first_row_is_header=True)
+    table = read_table(path, titles=("name", "type"))
     titles = [fold(title) for title in table.names]
     if not {"name", "type"} <= set(titles):
         return {}

@@ -28,7 +28,7 @@ _OTHER_NAME = re.compile(
 # Emotiv's "POW.AF3.Theta" and "EQ_O1", and Mind Monitor's "Alpha_TP9", are computed from the EEG.
 _DERIVED_NAME = re.compile(r"(eq|pow|pm|mot|mc|fe|delta|theta|alpha|beta|gamma)[._ ].*", re.I)
 _COUNTER_NAME = re.compile(
-    r"(sample|packet|package|frame|seq|sequence)?(index|counter|count|num|number|no|id)?(channel)?"
+    r"(samples?|packet|package|frame|seq|sequence)?(index|idx|counter|count|cnt|num|number|no|nr|id)?(channel)?"
 )
 _HEAD = 4000  # samples from which a counter is recognised
 
@@ -96,9 +96,12 @@ def find_count(names: Sequence[str], numbers: Callable[[int], np.ndarray | None]
     counts = []
     for i, name in enumerate(names):
         titled = bool(_bare(name) and _COUNTER_NAME.fullmatch(_bare(name)))
-        if (titled or name.isdecimal()) and (values := numbers(i)) is not None:
-            packet = 64 if titled or i == 0 else 2  # slower counts may be of anything
-            counts += filter(None, [read_counter(values[:_HEAD], packet) and read_counter(values, packet)])
+        if (values := numbers(i)) is None:
+            continue
+        packet = 64 if titled or (i == 0 and name.isdecimal()) else 2  # slower counts may be of anything
+        count = read_counter(values[:_HEAD], packet) and read_counter(values, packet)
+        if count and (titled or name.isdecimal() or count.cycle):
+            counts.append(count)
     return max(counts, key=lambda count: count.position[-1], default=None)  # row numbers show no loss
 
 

@@ -70,9 +70,9 @@ def _best_source(study: Study, recording: Recording, wanted: set[str]) -> Events
             "column), `events_file`, {event} in `files`, or for epochs `labels`."
         )
 
-    def fit(events: Events) -> tuple[int, bool, int]:
+    def fit(events: Events) -> tuple[int, bool, bool, int]:
         codes = {study.codebook.code_of(code) for code in set(events.code)}
-        return len(codes & wanted), not events.fault, -len(codes - wanted)
+        return len(codes & wanted), not events.fault, not events.guessed, -len(codes - wanted)
 
     for any_text in (False, True):
         events = max((_split(study, events, any_text) for events in sources), key=fit)

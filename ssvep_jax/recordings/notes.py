@@ -7,7 +7,7 @@ from ssvep_jax.data.trials import Description
 from ssvep_jax.recordings.clock import NEAR
 from ssvep_jax.recordings.cutting import Cut
 from ssvep_jax.recordings.events import tally
-from ssvep_jax.recordings.names import WARNING, fold, listing
+from ssvep_jax.recordings.names import WARNING, event_code, fold, listing
 from ssvep_jax.recordings.recording import Recording
 from ssvep_jax.recordings.timeline import REST_LEFT_OUT, UNKNOWN_LEFT_OUT
 
@@ -49,6 +49,11 @@ def on_recording(recording: Recording, description: Description, unused: Sequenc
 def on_trials(cut: Cut, sensors: Sequence[str]) -> Iterator[str]:
     if cut.events.remark:
         yield cut.events.remark
+    spellings = collections.defaultdict(set)
+    for code, label in {(mark.code, mark.label) for mark in cut.timeline.marks}:
+        spellings[event_code(code), label].add(event_code(code, keep_case=True))
+    if alike := sorted(code for some in spellings.values() if len(some) > 1 for code in some):
+        yield f"{listing(alike)} are taken as one event. List each under [events] if they are not."
     if cut.overlapping:
         yield f"{WARNING}trials start before the one before has ended. Check `duration` and [events]."
     if sensors:

@@ -24,6 +24,7 @@ class Events:
     segment: np.ndarray | None = None  # [event], where the file is already cut into epochs
     without_onset: frozenset[int] = frozenset()  # the events that the study's `onset` event did not follow
     row: str | None = None  # the name of the channel or column that holds them
+    guessed: bool = False  # whether nothing but their codes says that they are events
     fault: str = ""  # why they cannot be used
     remark: str = ""  # what the user must know if they are
 

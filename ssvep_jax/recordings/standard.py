@@ -1,6 +1,7 @@
 """What a study's first file sets for all the others: the channels, the rate and the size of the signal."""
 
 import dataclasses
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,9 +12,11 @@ from ssvep_jax.recordings.amplitude import amplitude
 from ssvep_jax.recordings.checks.channels import is_electrode, light_sensors, not_sampled
 from ssvep_jax.recordings.columns import is_trigger_name
 from ssvep_jax.recordings.cutting import LEAD, Cut, cut_trials, find_trials
-from ssvep_jax.recordings.names import WARNING, listing, tidy
+from ssvep_jax.recordings.names import WARNING, listing, plain, tidy
 from ssvep_jax.recordings.recording import Recording
 from ssvep_jax.recordings.study import Study
+
+_INPUT = re.compile(r"(eeg|exg|e|ch)(ch|an|annel|channel)?\d+")  # an amplifier's numbered input
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,7 +63,7 @@ def set_standard(study: Study, first: Recording, subject_names: tuple[str, ...])
     told = []
     if shown := [name for name in unused if name != cut.events.row and not is_trigger_name(name)]:
         told.append(f"Not used as channels: {listing(shown)}. `channels` chooses others.")
-    if electrodes := [name for name in dead if is_electrode(name)]:
+    if electrodes := [name for name in dead if is_electrode(name) or _INPUT.fullmatch(plain(name))]:
         told.append(
             f"{WARNING}left out {listing(electrodes)}: flat or railed in {first.path.name}, the first file."
         )

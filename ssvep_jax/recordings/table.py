@@ -6,7 +6,7 @@ import dataclasses
 import io
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -75,13 +75,16 @@ class Table:
         )
 
 
-def read_table(path: Path, *, allow_untitled: bool = False, first_row_is_header: bool = False) -> Table:
-    """Cells beyond the header's are refused, unless `allow_untitled` leaves them to the caller to judge."""
+def read_table(path: Path, *, allow_untitled: bool = False, titles: Collection[str] = ()) -> Table:
+    """Cells beyond the header's are refused, unless `allow_untitled` leaves them to the caller to judge.
+
+    `titles` are known to be in the header, which finds it in a table that has no numbers.
+    """
     pieces, text = read_pieces(path), ""
     while text.count("\n") < _HEAD_LINES and len(text) < _HEAD_CHARACTERS and (piece := next(pieces, "")):
         text += piece
     head = [line[:100_000] for line in text.split("\n", _HEAD_LINES)[:_HEAD_LINES]]
-    separator = "\t" if first_row_is_header and "\t" in head[0] else _separator(head)
+    separator = _separator(head)
     rows = [_split(line, separator) for line in head]
     body = {i: row for i, row in enumerate(rows) if any(row) and not _COMMENT.match(head[i])}
     if any(len(row) > MAX_CHANNELS for row in body.values()):
@@ -89,7 +92,9 @@ def read_table(path: Path, *, allow_untitled: bool = False, first_row_is_header:
     clean = _first_clean_row(body)
     if clean is None:
         raise InputError(f"{path} has no rows of data. Check that it is the file you meant.")
-    header, first = (body[min(body)], min(body) + 1) if first_row_is_header else _header(rows, body, clean)
+    header, first = _header(rows, body, clean)
+    if titles and (lines := [i for i, row in body.items() if set(titles) <= set(map(fold, row))]):
+        header, first = body[lines[0]], lines[0] + 1
     if labels := _listed_labels("\n".join(head[:clean]), _filled_width(body[clean])):
         header, first = labels, clean
 
@@ -98,9 +103,9 @@ def read_table(path: Path, *, allow_untitled: bool = False, first_row_is_header:
     titled = len(header) or width
     while len(cells.columns) > titled and cells[cells.columns[-1]].isna().all():
         del cells[cells.columns[-1]]
-    titles = [without_unit(title) for title in header] or [str(i + 1) for i in range(len(cells.columns))]
-    titles += [""] * (len(cells.columns) - len(titles))
-    names = tuple(title or f"Unnamed {i + 1}" for i, title in enumerate(titles))
+    own = [without_unit(title) for title in header] or [str(i + 1) for i in range(len(cells.columns))]
+    own += [""] * (len(cells.columns) - len(own))
+    names = tuple(title or f"Unnamed {i + 1}" for i, title in enumerate(own))
     table = Table(path, names, bool(header), cells, len(header) or len(names), "\n".join(head[:first]))
     if len(names) > table.titled and not allow_untitled:
         raise table.too_many_cells()
@@ -186,7 +191,7 @@ def _split(line: str, separator: str) -> list[str]:
 
 def _separator(head: list[str]) -> str:
     lines = [re.sub(r'"[^"]*"', "0", line).strip(" ") for line in head if not _COMMENT.match(line)]
-    lines = [line for line in lines if re.search(r"\d", line)] or lines[:1]
+    lines = [line for line in lines if re.search(r"\d", line)] or [line for line in lines if line]
     return next((s for s in _SEPARATORS if 2 * sum(s in line for line in lines) > len(lines)), ";")
 
 

@@ -225,3 +225,17 @@ def test_a_subject_who_lacks_a_class_does_not_stop_the_others(tmp_path, caplog):
         "Subject 2 is left out: etrca calibrates on at least 2 of each class, and class '2' has 0"
         in caplog.text
     )
+
+
+def test_codes_that_differ_in_case_are_merged_with_a_note_unless_both_are_listed(tmp_path):
+    table(markers=np.array(["", "a", "A"])[PULSES]).to_csv(tmp_path / "a.csv", index=False)
+    assert "A, a are taken as one event" in read(tmp_path, "a.csv", events="a = 13\nb = 17")[1]
+    assert "one event" not in read(tmp_path, "a.csv", events="a = 13\nA = 17")[1]
+
+
+def test_a_column_titled_as_markers_goes_before_any_other(tmp_path):
+    words, markers = np.array(["", "left", "right", "fixation"]), PULSES + 3 * (np.arange(1800) == 5)
+    table(markers=words[markers]).assign(Cue=words[np.roll(PULSES, -30)]).to_csv(
+        tmp_path / "a.csv", index=False
+    )
+    assert_is_the_recording(read(tmp_path, "a.csv", events="left = 13\nright = 17")[0])

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.fft
 import scipy.signal
 
+from ssvep_jax.recordings.counters import read_counter
 from ssvep_jax.recordings.names import plain
 
 # The 10-5 system's names, and a Muse's input for an extra electrode.
@@ -15,6 +16,7 @@ _ELECTRODE = re.compile(
     r"|(right|left)aux|aux(right|left)"
 )
 _STRETCHES = 200  # of about a second, from which a channel is judged
+_HEAD = 4000  # samples from which a counter is recognised
 _SECONDS = 2.0  # of each trial
 _HARMONICS = 5
 _MAINS = (50.0, 60.0)
@@ -36,7 +38,9 @@ def not_sampled(signal: np.ndarray, channels: Sequence[str], rate: float) -> lis
     return [
         name
         for i, name in enumerate(channels)
-        if not _often_falls(signal[:, i]) or (held[i] and not is_electrode(name))
+        if not _often_falls(signal[:, i])
+        or read_counter(signal[0, i, :_HEAD])
+        or (held[i] and not is_electrode(name))
     ]
 
 
@@ -64,7 +68,7 @@ def light_sensors(
     the same one, so the labels play no part.
     """
     eeg = eeg[..., : round(_SECONDS * rate)]
-    if len(channels) < 2 or len(eeg) < 2 or eeg.shape[-1] < 0.6 * rate:
+    if len(channels) < 2 or len(eeg) < 2 or eeg.shape[-1] < 0.35 * rate:
         return [], []
     shares = _flicker_shares(eeg, rate, sorted(set(frequencies)))
     # A sensor on one target may see a flicker only in that class's trials.

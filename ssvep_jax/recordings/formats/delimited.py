@@ -26,6 +26,9 @@ from ssvep_jax.recordings.study import Study
 from ssvep_jax.recordings.table import Table, read_table
 from ssvep_jax.recordings.triggers import looks_like_trigger, trigger_events
 
+_TIME_OF_DAY = r"\d\d?:\d\d:\d\d(?:[.,]\d+)?"
+_DAY = 86_400  # seconds
+
 
 def read_csv(study: Study, path: Path) -> Recording:
     table = read_table(path, allow_untitled=True)
@@ -54,7 +57,13 @@ def read_csv(study: Study, path: Path) -> Recording:
 
     stated = stated_rate("\n".join([table.preamble, *table.names]))
     clock, stamps = _clock(study, table, names, timing, aside, study.rate or stated)
-    events = [_events(study, table, i, names[i], aside, clock, stamps) for i in triggers]
+    events = [
+        dataclasses.replace(
+            _events(study, table, i, names[i], aside, clock, stamps),
+            guessed=not (nameless or is_trigger_name(names[i])),
+        )
+        for i in triggers
+    ]
     return Recording(
         path,
         gather(path, lambda column: table.numbers(column)[rows], picks, clock),
@@ -121,7 +130,7 @@ def _clock(
     """The clock of the rows that are samples, and the stamp of every row if they gave it."""
 
     def counter(column: int) -> np.ndarray | None:
-        values = _plain_numbers(table, column)
+        values = table.numbers(column) if pd.api.types.is_numeric_dtype(table.cells[column]) else None
         if values is None or not aside.any():
             return values
         return None if (np.diff(values) == 1).all() else values[~aside]  # row numbers count markers too
@@ -146,9 +155,12 @@ def _stamps(table: Table, column: int, *, strict: bool) -> np.ndarray | None:
     if table.is_numeric(column):
         return table.numbers(column) if strict else _plain_numbers(table, column)
     cells = table.cells[column]
-    if cells.dropna()[:10].astype(str).str.fullmatch(r"\d\d?:\d\d:\d\d([.,]\d+)?\s*").all():
-        seconds = pd.to_timedelta(cells.astype(str).str.replace(",", "."), errors="coerce").dt.total_seconds()
-        return np.where(seconds < seconds.dropna()[:1].sum() - 43_200, seconds + 86_400, seconds)  # midnight
+    first = cells.dropna()[:10].astype(str)
+    if first.str.contains(_TIME_OF_DAY).all() and not first.str.match(r"\d{4}-").all():
+        # The date of 01/03/2024 10:00:00 is ambiguous, and not needed.
+        times = cells.astype(str).str.extract(f"({_TIME_OF_DAY})")[0].str.replace(",", ".")
+        seconds = pd.to_timedelta(times, errors="coerce").dt.total_seconds()
+        return np.where(seconds < seconds.dropna()[:1].sum() - _DAY / 2, seconds + _DAY, seconds)
     dates = pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True)
     return (dates - dates.min()).dt.total_seconds().to_numpy()
 

@@ -31,7 +31,7 @@ def read_struct(study: Study, path: Path) -> Recording | None:
     structs &= {variable.partition(".")[0]} if variable else structs
     # A plain array with a rate is the EEG, whatever else the file holds.
     if not structs or (
-        study.rate and not variable and any(n and "." not in name for name, n in sizes.items())
+        study.rate and not variable and any(n > 1000 and "." not in name for name, n in sizes.items())
     ):
         return None
     found = {
@@ -39,6 +39,8 @@ def read_struct(study: Study, path: Path) -> Recording | None:
         for name, struct in _load(path, sorted(structs)).items()
         if isinstance(struct, dict) and (struct.keys() >= _EEGLAB or struct.keys() >= _FIELDTRIP)
     }
+    if "EEG" in found:  # a saved workspace has it in ALLEEG too
+        found = {"EEG": found["EEG"]}
     if len(found) > 1:
         raise InputError(
             f"{path} has the recordings {', '.join(found)}. Name one as `variable` in the study."

@@ -77,7 +77,7 @@ def test_no_real_electrode_is_taken_for_a_light_sensor(real_data):
 
 def test_slow_sensors_are_known_by_their_signals(tmp_path):
     held, sparse = NOISE[0, ::10].repeat(10), NOISE[1] * (np.arange(1800) % 10 == 0)
-    table().assign(A=held, B=sparse, Pz=0.0).to_csv(tmp_path / "a.csv", index=False)
+    table().assign(A=held, B=sparse, C=np.arange(1800) % 16, Pz=0.0).to_csv(tmp_path / "a.csv", index=False)
     trials, notes = read(tmp_path, "a.csv")
     assert_is_the_recording(trials)
     assert "Warning: left out Pz: flat or railed in a.csv" in notes

@@ -159,3 +159,26 @@ def test_egis_folders(tmp_path):
     writer.write()
     trials, _ = read(tmp_path, "*.mff", "channels = ['E1', 'E2', 'E3']", "DIN1 = 13\nDIN2 = 17")
     assert_is_the_recording(trials)
+
+
+def test_curry(tmp_path):
+    pytest.importorskip("mne")
+    pytest.importorskip("curryreader")
+
+    def section(name, lines, kind=""):
+        return f"{name} START{kind}\n" + "".join(f"{line}\n" for line in lines) + f"{name} END{kind}\n\n"
+
+    parameters = {"NumSamples": 1800, "NumChannels": 3, "NumTrials": 1, "SampleFreqHz": RATE, "DataFormat": 6}
+    parameters |= {"TriggerOffsetUsec": 0, "DataSampOrder": "SAMP", "SampleTimeUsec": 10**6 // RATE}
+    header = section("DATA_PARAMETERS", [f"   {key} = {value}" for key, value in parameters.items()])
+    header += section("DEVICE_PARAMETERS", ["   DataUnit = uV", "   NumChanThisGroup = 3"])
+    header += section("LABELS", ["   ListNrRows = 3"]) + section("LABELS", CHANNELS, "_LIST")
+    header += section("SENSORS", ["   ListNrColumns = 3", "   ListNrRows = 3"])
+    header += section("SENSORS", ["0\t80\t20", "30\t70\t20", "-30\t70\t20"], "_LIST")
+    (tmp_path / "a.cdt.dpa").write_text(header)
+    rows = [f"{at}\t0\t{code}\t-1\t{at}\t{at}\t0\t0\t0\t0\t0" for at, code in zip(ONSETS, CODES, strict=True)]
+    (tmp_path / "a.cdt.cef").write_text(
+        section("NUMBER_LIST", rows, "_LIST") + section("REMARK_LIST", [""] * 8, "_LIST")
+    )
+    EEG.T.astype("<f4").tofile(tmp_path / "a.cdt")
+    assert_is_the_recording(read(tmp_path, "a.*")[0])

@@ -69,8 +69,9 @@ def test_other_sensors_are_channels_only_on_request(tmp_path):
         np.arange(1800) / 100 + np.random.default_rng(1).uniform(0, 0.03, 1800),
         np.arange(1800) // 20 / 5,
         pd.date_range("2024-01-01", periods=1800, freq="10ms"),
+        pd.date_range("2024-01-01 23:59:50", periods=1800, freq="10ms").strftime("%d/%m/%Y %H:%M:%S.%f"),
     ],
-    ids=["milliseconds", "jitter", "packets", "dates"],
+    ids=["milliseconds", "jitter", "packets", "dates", "local dates"],
 )
 def test_the_rate_comes_from_the_time_stamps(tmp_path, stamps):
     table().assign(**{"Time (s)": stamps}).to_csv(tmp_path / "a.csv", index=False)
