@@ -28,7 +28,8 @@ def channel_order(description: Description, channels: Sequence[str] | None, coun
     if missing := [name for name in description.channels if name.strip().casefold() not in index]:
         raise InputError(
             f"The decoder needs {', '.join(missing)}, which the EEG lacks (it has {', '.join(channels)}). "
-            "Rename the channels if they are the same electrodes, or train a decoder on those that you have."
+            "Rename the channels if they are the same electrodes, or train a decoder on those that you have. "
+            "Of Epochs, only EEG channels that are not marked bad count."
         )
     return [index[name.strip().casefold()] for name in description.channels]
 
