@@ -112,8 +112,10 @@ def test_the_table_lists_every_network_with_its_parameter_count():
 
 
 def test_the_example_takes_a_step_downhill():
-    example, names = re.search(r"```python\n(.*?)```", PAGE, re.DOTALL)[1], {}
+    (example, layers), names = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)[:2], {}
     assert len(example.strip().splitlines()) <= 10
     exec(example, names)
     loss = plain.quick_jit(names["loss"])
     assert loss(names["params"]) < loss(names["variables"]["params"])
+    shapes = jax.eval_shape(lambda: exec(layers, names) or names["first_convolution"])
+    assert shapes.shape == (16, 3, 42, 16)
