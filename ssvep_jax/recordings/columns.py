@@ -22,7 +22,7 @@ _OTHER_NAME = re.compile(
     r".*(timestamp|counter|index|battery|quality|accel|gyro|photo|diode|light|lumin|notused).*"
     r"|[hv]?(eog|ecg|ekg|emg).*|t|[xyz]|(erg|lux|ldr|opto|optics|mic|eda|pd)\d*|mag[xyz]"
     r"|(time|date|sec|sample|packet|package|frame|epoch|trial|block|subject|unnamed|freq|aux(?!right|left)|acc"
-    r"|analog|digital|other|ppg|gsr|resp|temp|valid|interpolated|impedance|cq|rawcq|hsi|headband|magnet|unused"
+    r"|analog|digital|other|ppg|gsr|resp|temp(?!oral)|valid|interpolated|impedance|cq|rawcq|hsi|headband|magnet|unused"
     r"|reserved|heart|pulse|plet|s[ap]o2|audio|sound|attention|meditation|poorsignal).*"
 )
 # Emotiv's "POW.AF3.Theta" and "EQ_O1", and Mind Monitor's "Alpha_TP9", are computed from the EEG.

@@ -152,7 +152,7 @@ def cut_trials(
     even = rate if abs(rate / recording.rate - 1) <= NEAR else recording.rate
     offsets, retiming = _retiming(study, recording.true_rate, even)
     channels, length = recording.signal.shape[1], trial_length(study, rate)
-    eeg = np.empty((len(spans), channels, length), dtype)
+    eeg: np.ndarray = np.empty((len(spans), channels, length), dtype)
     step = _CHUNK_VALUES // (channels * len(offsets)) + 1
     for start in range(0, len(spans), step):
         # Margins that the file lacks repeat its edge value, which adds no step for filters to ring on.

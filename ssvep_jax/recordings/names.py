@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 
 WARNING = "Warning: "  # how a note starts that the user must not miss
 
@@ -45,7 +46,7 @@ def event_code(value: object, *, keep_case: bool = False) -> str:
     return _compact(str(value)) if keep_case else text
 
 
-def listing(names: list[str] | tuple[str, ...], most: int = 12) -> str:
+def listing(names: Sequence[str], most: int = 12) -> str:
     """Names for a message of one line."""
     shown = ", ".join(tidy(name)[:40] for name in names[:most])
     return f"{shown} and {len(names) - most} more" if len(names) > most else shown

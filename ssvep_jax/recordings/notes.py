@@ -58,7 +58,7 @@ def on_trials(cut: Cut, sensors: Sequence[str]) -> Iterator[str]:
         yield f"{WARNING}trials start before the one before has ended. Check `duration` and [events]."
     if sensors:
         yield (
-            f"{WARNING}{listing(list(sensors))} may be a light sensor, being far more like the flicker than "
+            f"{WARNING}{listing(sensors)} may be a light sensor, being far more like the flicker than "
             "the other channels are. If it is one, every score is false: leave it out with `channels`."
         )
 

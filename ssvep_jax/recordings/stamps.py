@@ -26,10 +26,10 @@ class Losses:
     trusted: np.ndarray  # the rows whose stamps are near their samples' times
 
 
-def seconds_per_unit(stamps: np.ndarray) -> float:
+def seconds_per_unit(stamps: np.ndarray) -> float | None:
     """Whether stamps are seconds, milliseconds or finer: only one gives a rate from 30 Hz to 30 kHz."""
-    if len(stamps) < 16:
-        return 1.0
+    if len(stamps) < 16 or (np.diff(stamps) == 1).all():  # a counter, or milliseconds at 1000 Hz: no telling
+        return None
     overall, close = _steps(stamps)
     step = close if close > 0.04 * overall else overall
     return next((unit for unit in (1, 1e-3, 1e-6, 1e-9) if step * unit <= 1 / 30), 1)
@@ -79,7 +79,10 @@ def find_losses(stamps: np.ndarray, position: np.ndarray, period: float, shortes
         settled = _least_ahead(lag, prompt, _CATCH_UP / period)
         usual, rare = np.quantile(lag - _least_ahead(lag, prompt, _LOOK_BACK / period), [0.5, 0.99])
         jitter = min(1.25 * rare, max(_USUAL_JITTER, 3 * usual))
-        jumps = _lasting_jumps(lag, settled, times, max(jitter, 0.6 * period, shortest))
+        # A link's delay may change for a while. Where the lag falls for good, a like rise is no loss either.
+        earlier = np.searchsorted(prompt, prompt - 2 * _CATCH_UP / period, side="right") - 1
+        wander = min(1.5 * np.max((settled[earlier] - settled)[earlier >= 0], initial=0), _USUAL_JITTER)
+        jumps = _lasting_jumps(lag, settled, times, max(jitter, wander, 0.6 * period, shortest))
         on_time = lag - settled <= max(jitter, _USUAL_JITTER)
         on_time[np.array(list(jumps), int) - 1] = False  # nothing follows that could show them to be late
         stretch = np.searchsorted(list(jumps), np.flatnonzero(on_time), side="right")
@@ -163,11 +166,12 @@ def _commonest_period(times: np.ndarray, places: np.ndarray, period: float) -> f
 
 def _lasting_jumps(lag: np.ndarray, settled: np.ndarray, times: np.ndarray, least: float) -> dict[int, float]:
     """Where the lag rises for good by over `least` seconds, and by how much."""
-    jumps, since = {}, 0
-    for i in np.flatnonzero(settled[1:] - lag[:-1] > least / 3) + 1:
+    jumps: dict[int, float] = {}
+    since = 0
+    for i in (np.flatnonzero(settled[1:] - lag[:-1] > least / 3) + 1).tolist():
         start = min(max(int(np.searchsorted(times, times[i - 1] - _LOOK_BACK)), since), i - 1)
         if (rise := settled[i] - lag[start:i].min()) > least:
-            jumps[int(i)], since = float(rise), i
+            jumps[i], since = float(rise), i
     return jumps
 
 

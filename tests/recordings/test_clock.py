@@ -264,3 +264,9 @@ def test_packets_lost_from_a_real_muse_are_all_found(real_data):
     bridged = ~np.isin(clock.place[1:], clock.gaps)
     np.testing.assert_array_equal(np.diff(clock.place)[bridged], np.diff(arrived)[bridged])
     assert len(clock.gaps) <= 5  # of 111 losses, where a late packet is beside the lost one
+
+
+def test_a_delay_that_comes_and_goes_is_no_loss():
+    time = np.arange(15_000) / 250
+    clock = fit_clock(time + 0.02 * (time % 20 > 10) * (time < 50), None, 250)
+    assert (clock.rate, len(clock.times), len(clock.gaps)) == (250, 15_000, 0)

@@ -79,7 +79,8 @@ def _continuous(study: Study, path: Path, names: Sequence[str], rows: np.ndarray
     picks = pick_channels(study, path, names, [i in layout.eeg for i in range(len(names))])
     stamps = None
     if layout.stamps is not None and rows.dtype.itemsize == 8 and np.isfinite(rows[layout.stamps]).all():
-        stamps = rows[layout.stamps] * seconds_per_unit(rows[layout.stamps])
+        unit = seconds_per_unit(rows[layout.stamps])
+        stamps = None if unit is None else rows[layout.stamps] * unit
     clock = fit_clock(stamps, find_count(names, rows.__getitem__), study.rate, firm=True)
     return Recording(
         path,

@@ -111,7 +111,7 @@ def _untitled_markers(study: Study, table: Table) -> range:
 
 def _rows_aside(table: Table, picks: Sequence[int], triggers: Sequence[int]) -> np.ndarray:
     """Which rows are no samples, but markers or another sensor's. Other empty rows are lost samples."""
-    empty = 2 * sum(table.cells[column].isna().to_numpy(int) for column in picks) > len(picks)
+    empty = np.mean([table.cells[column].isna().to_numpy() for column in picks], axis=0) > 0.5
     aside = np.zeros_like(empty)
     for column, cells in table.cells.items() if empty.any() and not empty.all() else ():
         filled = cells.notna().to_numpy()
@@ -142,10 +142,8 @@ def _clock(
         if stamps is None or len(known) < 2:
             continue
         own = np.interp(np.arange(np.count_nonzero(~aside)), known, stamps[~aside][known])
-        if (np.diff(own) == 1).all():  # a counter, or milliseconds at 1000 Hz: there is no telling
-            continue
         unit = seconds_per_unit(own)
-        if clock := fit_clock(own * unit, count, rate, firm=study.rate is not None):
+        if unit and (clock := fit_clock(own * unit, count, rate, firm=study.rate is not None)):
             return clock, stamps * unit
     return fit_clock(None, count, rate), None
 

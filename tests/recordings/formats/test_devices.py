@@ -170,6 +170,8 @@ def test_curry(tmp_path):
 
     parameters = {"NumSamples": 1800, "NumChannels": 3, "NumTrials": 1, "SampleFreqHz": RATE, "DataFormat": 6}
     parameters |= {"TriggerOffsetUsec": 0, "DataSampOrder": "SAMP", "SampleTimeUsec": 10**6 // RATE}
+    parameters |= {f"Start{unit}": 1 for unit in ("Month", "Day", "Hour", "Min", "Sec", "Millisec")}
+    parameters |= {"StartYear": 2024, "DataByteOrder": "INTEL", "AmplifierInfo": "SynAmps"}
     header = section("DATA_PARAMETERS", [f"   {key} = {value}" for key, value in parameters.items()])
     header += section("DEVICE_PARAMETERS", ["   DataUnit = uV", "   NumChanThisGroup = 3"])
     header += section("LABELS", ["   ListNrRows = 3"]) + section("LABELS", CHANNELS, "_LIST")
