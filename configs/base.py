@@ -69,6 +69,18 @@ def classical(dataset: str, method: str, *, bank: str = "chebyshev", bands: int 
     return config
 
 
+def adaptive(dataset: str, method: str, *, bank: str, bands: int) -> ConfigDict:
+    """A method that learns from a new user's unlabelled trials, with its default options."""
+    from ssvep_jax.classical import ADAPTIVE
+
+    config = experiment(dataset, method)
+    # Its first decisions must be better than guesses, which takes a longer window than calibration does.
+    config.update(protocol="online", window=None if dataset == "custom" else 1.0)
+    config.preprocessing.update(bank=bank, bands=bands)
+    config.options = ADAPTIVE[method].defaults
+    return config
+
+
 def usual_bands(dataset: str) -> int:
     """The sub-bands of the template methods' papers: five for 40 targets, else three."""
     return 5 if dataset in ("benchmark", "beta") else 3

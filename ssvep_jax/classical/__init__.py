@@ -1,9 +1,11 @@
 """Classical SSVEP decoders, each a pair of pure functions: `METHODS[name].fit` and `.score`."""
 
-from ssvep_jax.classical import cca, corrca, spectral, tdca, trca
+from ssvep_jax.classical import cca, corrca, oacca, spectral, tdca, trca
+from ssvep_jax.classical.adaptive import Adaptive
 from ssvep_jax.classical.checks import check
 from ssvep_jax.classical.matched.ensemble import MATCHED_ENSEMBLE
 from ssvep_jax.classical.matched.filter import MATCHED_FILTER
+from ssvep_jax.classical.matched.self_calibrating import SELF_CALIBRATING
 from ssvep_jax.classical.method import Classical
 from ssvep_jax.moved import moved_attributes
 
@@ -29,6 +31,9 @@ METHODS: dict[str, Classical] = {
         MATCHED_ENSEMBLE,
     )
 }
+
+ADAPTIVE: dict[str, Adaptive] = {method.name: method for method in (oacca.OACCA, SELF_CALIBRATING)}
+"""The decoders that go on learning from unlabelled windows."""
 
 __all__ = ["METHODS", "Classical", "check"]
 

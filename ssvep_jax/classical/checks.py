@@ -1,17 +1,19 @@
 """Refuses what a method cannot work with, before any work is done."""
 
+import itertools
 import math
 import numbers
 from typing import Any
 
 import numpy as np
 
+from ssvep_jax.classical.adaptive import Adaptive
 from ssvep_jax.classical.method import Classical
 from ssvep_jax.data.trials import REST, Description
 from ssvep_jax.errors import InputError
 
 _LEAST_COUNT = {
-    **dict.fromkeys(["harmonics", "neighbours", "components"], 1),
+    **dict.fromkeys(["harmonics", "neighbours", "components", "remember"], 1),
     **dict.fromkeys(["delays", "order", "prior_harmonics", "unlocked", "same"], 0),
 }
 
@@ -24,15 +26,58 @@ def check(
     Labels of -1 are padding. With None for `labels`, checks everything else.
     """
     options = method.with_defaults(options)
-    for name, value in options.items():
-        _check_option(method, name, value)
-    _check_classes(method, description, options)
-    _check_length(method, description, samples, options)
+    _check_settings(method, description, samples, options, scores_rest=method.needs != "nothing")
     if labels is not None and method.needs != "nothing":
         _check_labels(method, np.asarray(labels), description, options)
 
 
-def _check_option(method: Classical, name: str, value: Any) -> None:
+def check_adaptive(
+    method: Adaptive, description: Description, window_shape: tuple[int, ...], options: dict[str, Any]
+) -> None:
+    """Raises InputError unless `method` can decode these windows with these complete `options`."""
+    _check_settings(method, description, window_shape[-1], options, scores_rest=method.posterior)
+    if method.posterior and window_shape[0] > 1:
+        raise InputError(f"{method.name} learns its own filter. Set preprocessing.bank=none.")
+
+
+def check_distinct(method: Adaptive, description: Description) -> None:
+    """Raises InputError if two classes cannot be told apart without a labelled trial."""
+    for (first, frequency), (second, other) in itertools.combinations(
+        zip(description.keys, description.frequencies, strict=True), 2
+    ):
+        if frequency == other:
+            alike = "rest" if frequency == REST else f"at {frequency:g} Hz"
+            remedy = (
+                "Start from other users' trials with options.pool=true, or from calibration_blocks=1."
+                if method.posterior
+                else "Use self_calibrating with options.pool=true, or calibrate recommended."
+            )
+            raise InputError(
+                f"{method.name} cannot tell classes {first!r} and {second!r} apart, since both are {alike}. "
+                f"Each person's response has its own phase, which only labelled trials can show. {remedy}"
+            )
+
+
+def _check_settings(
+    method: Classical | Adaptive,
+    description: Description,
+    samples: int,
+    options: dict[str, Any],
+    *,
+    scores_rest: bool,
+) -> None:
+    for name, value in options.items():
+        _check_option(method, name, value)
+    if REST in description.frequencies and not scores_rest:
+        raise InputError(
+            f"{method.name} compares windows with sine waves, so it cannot score a rest class. "
+            "Leave the rest class out, or use a calibrated method."
+        )
+    _check_classes(method, description, options)
+    _check_length(method, description, samples, options)
+
+
+def _check_option(method: Classical | Adaptive, name: str, value: Any) -> None:
     kind, wanted = (
         (numbers.Integral, "a whole number") if name in _LEAST_COUNT else (numbers.Real, "a number")
     )
@@ -41,12 +86,7 @@ def _check_option(method: Classical, name: str, value: Any) -> None:
         raise InputError(f"{method.name}'s option {name} is {value!r}. Give {wanted} of at least {least}.")
 
 
-def _check_classes(method: Classical, description: Description, options: dict[str, Any]) -> None:
-    if REST in description.frequencies and method.needs == "nothing":
-        raise InputError(
-            f"{method.name} compares windows with sine waves, so it cannot score a rest class. "
-            "Leave the rest class out, or use a calibrated method."
-        )
+def _check_classes(method: Classical | Adaptive, description: Description, options: dict[str, Any]) -> None:
     highest = max(description.frequencies)
     if highest == REST:
         raise InputError(
@@ -59,7 +99,9 @@ def _check_classes(method: Classical, description: Description, options: dict[st
         )
 
 
-def _check_length(method: Classical, description: Description, samples: int, options: dict[str, Any]) -> None:
+def _check_length(
+    method: Classical | Adaptive, description: Description, samples: int, options: dict[str, Any]
+) -> None:
     # Centring takes one degree of freedom, and references that span all the others would match any window.
     lowest = min(frequency for frequency in description.frequencies if frequency != REST)
     harmonics = min(options.get("harmonics", 0), math.ceil(description.rate / 2 / lowest) - 1)

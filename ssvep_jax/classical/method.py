@@ -2,7 +2,7 @@
 
 import dataclasses
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -83,9 +83,7 @@ class Classical:
         return dict(self.own_defaults + BAND_WEIGHTS)
 
     def with_defaults(self, options: dict[str, Any]) -> dict[str, Any]:
-        for name in options.keys() - self.defaults.keys():
-            raise unknown(f"{self.name} option", name, self.defaults)
-        return self.defaults | options
+        return with_defaults(self.name, self.defaults, options)
 
     def fit(self, windows: ArrayLike, labels: ArrayLike, description: Description, **options: Any) -> State:
         """Learns from labelled windows. Those labelled -1 have no effect: pad with zeros or other windows."""
@@ -93,7 +91,7 @@ class Classical:
             return {}
         options = self.with_defaults(options)
         windows, labels = jnp.asarray(windows, jnp.float32), jnp.asarray(labels)
-        flickering = _flickering(description)
+        flickering = flickering_labels(description)
         if len(flickering) == description.num_classes:
             return self._learn(windows, labels, description, options)
 
@@ -116,7 +114,7 @@ class Classical:
         """`[window, class]`, higher for the likelier class."""
         options = self.with_defaults(options)
         windows = jnp.asarray(windows, jnp.float32)
-        flickering = _flickering(description)
+        flickering = flickering_labels(description)
         if len(flickering) == description.num_classes or self.needs == "nothing":
             return self._score(state, windows, description, options)
         scores = self._score(state, windows, description.with_classes(flickering), options)
@@ -133,11 +131,22 @@ class Classical:
     def _score(self, state: State, windows: Array, description: Description, options: dict) -> Array:
         windows = unit_peak(self.level(windows), axis=(2, 3))
         scores = self.band_scores(state, windows, description, **_named_by(self.band_scores, options))
-        weights = np.arange(1.0, windows.shape[1] + 1) ** -options["a"] + options["b"]
-        return einsum("nbk,b->nk", scores, (weights / weights.sum()).astype(np.float32))
+        return weigh_bands(scores, options["a"], options["b"])
 
 
-def _flickering(description: Description) -> list[int]:
+def with_defaults(method: str, defaults: dict[str, Any], options: Mapping[str, Any]) -> dict[str, Any]:
+    for name in options.keys() - defaults.keys():
+        raise unknown(f"{method} option", name, defaults)
+    return {**defaults, **options}
+
+
+def weigh_bands(scores: Array, a: float, b: float) -> Array:
+    """`[window, band, class]` to `[window, class]`."""
+    weights = np.arange(1.0, scores.shape[1] + 1) ** -a + b
+    return einsum("nbk,b->nk", scores, (weights / weights.sum()).astype(np.float32))
+
+
+def flickering_labels(description: Description) -> list[int]:
     return [label for label, frequency in enumerate(description.frequencies) if frequency != REST]
 
 

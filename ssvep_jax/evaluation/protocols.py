@@ -4,6 +4,7 @@ Splits are made of whole blocks, so the windows of one trial never fall on both 
 """
 
 import dataclasses
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -75,9 +76,42 @@ def cross_dataset(windows: Windows, calibration_blocks: int | None) -> Iterator[
         yield from _subject_splits(windows, own, calibration_blocks or 0, pool, "of the first data set")
 
 
+def online(windows: Windows, calibration_blocks: int | None) -> Iterator[Split]:
+    """Tests each subject as a new user, whose trials come one at a time in `presentation_order`.
+
+    The pool is the other subjects. Calibration, if it is asked for, takes the subject's first blocks.
+    """
+    for split in leave_one_subject_out(windows, 0):
+        blocks, count = np.unique(windows.block[split.test]), calibration_blocks or 0
+        if count >= len(blocks):
+            raise InputError(
+                f"calibration_blocks is {count}, which leaves none of the {len(blocks)} blocks of "
+                f"{split.name} to test. Use at most {len(blocks) - 1}."
+            )
+        early = windows.block[split.test] < blocks[count]
+        yield dataclasses.replace(split, test=split.test[~early], calibration=split.test[early])
+
+
+def presentation_order(windows: Windows, split: Split, seed: int) -> np.ndarray:
+    """For each test window, its trial's place from 0: block by block, and shuffled within a block.
+
+    Files often store a block in the order of its labels, which a decoder that adapts could exploit.
+    """
+    _, first, trial = np.unique(windows.trial[split.test], return_index=True, return_inverse=True)
+    draws = np.random.default_rng([seed, zlib.crc32(split.name.encode())]).random(len(first))
+    return np.argsort(np.lexsort((draws, windows.block[split.test[first]])))[trial]
+
+
 PROTOCOLS: dict[str, Callable[[Windows, int | None], Iterator[Split]]] = {
     protocol.__name__: protocol
-    for protocol in (leave_one_block_out, leave_one_subject_out, new_user, cross_dataset, inner_validation)
+    for protocol in (
+        leave_one_block_out,
+        leave_one_subject_out,
+        new_user,
+        cross_dataset,
+        inner_validation,
+        online,
+    )
 }
 
 

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 
+from ssvep_jax.classical import ADAPTIVE as _ADAPTIVE
 from ssvep_jax.classical import METHODS as _CLASSICAL
 from ssvep_jax.data.trials import Description
 from ssvep_jax.errors import unknown
+from ssvep_jax.methods.adaptive import AdaptiveMethod
 from ssvep_jax.methods.base import Config, Method
 from ssvep_jax.methods.classical import ClassicalMethod
 from ssvep_jax.methods.forest import ForestMethod
@@ -15,6 +17,7 @@ _METHODS: dict[str, Callable[[Config, Description, tuple[int, ...]], Method]] = 
     "network": NetworkMethod,
     "random_forest": ForestMethod,
     **dict.fromkeys(_CLASSICAL, ClassicalMethod),
+    **dict.fromkeys(_ADAPTIVE, AdaptiveMethod),
 }
 
 

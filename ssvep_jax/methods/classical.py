@@ -35,16 +35,20 @@ def find_classical(name: str) -> classical.Classical:
     return method
 
 
+def seen_by_method(description: Description, preprocessing: Config, *, learns: bool) -> Description:
+    """The description whose latency is the windows' start, and whose references suit their cleaning."""
+    if preprocessing["start"] is not None:
+        description = dataclasses.replace(description, latency=preprocessing["start"])
+    return for_cleaned(description, preprocessing, learns=learns)
+
+
 class ClassicalMethod:
     scale_invariant = True
 
     def __init__(self, config: Config, description: Description, window_shape: tuple[int, ...]) -> None:
         self._method, options = find_classical(config["method"]), config["options"]
-        if (start := config["preprocessing"]["start"]) is not None:  # methods take windows to start there
-            description = dataclasses.replace(description, latency=start)
-        description = for_cleaned(
-            description, config["preprocessing"], learns=self._method.needs == "calibration"
-        )
+        learns = self._method.needs == "calibration"
+        description = seen_by_method(description, config["preprocessing"], learns=learns)
         samples = window_shape[-1]
         self._check = lambda labels: classical.check(self._method, labels, description, samples, **options)
         self._check(None)

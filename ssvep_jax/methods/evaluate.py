@@ -9,8 +9,9 @@ import pandas as pd
 from ssvep_jax.data.windows import Windows
 from ssvep_jax.errors import InputError
 from ssvep_jax.evaluation.analyses import analyse
-from ssvep_jax.evaluation.protocols import Split
+from ssvep_jax.evaluation.protocols import Split, presentation_order
 from ssvep_jax.evaluation.record import ACCURACY_COLUMNS, CURVE_COLUMNS, Record
+from ssvep_jax.methods.adaptive import AdaptiveMethod, online_scores
 from ssvep_jax.methods.base import (
     Config,
     Curve,
@@ -76,8 +77,12 @@ def _test(
 ) -> dict[str, np.ndarray]:
     """The columns of a split's test windows."""
     more = {}
+    if config["protocol"] == "online":
+        more["order"] = presentation_order(windows, split, config["seed"])
     if isinstance(method, StoppingMethod):
         scores, more["seconds"] = method.decide(state, windows.eeg[split.test])
+    elif isinstance(method, AdaptiveMethod) and "order" in more:
+        scores = online_scores(method, state, windows.eeg[split.test], more["order"])
     else:
         scores = method.score(state, windows.eeg[split.test])
     if not np.isfinite(scores).all():

@@ -1,0 +1,85 @@
+"""What each class's amplitudes will be, given windows that belong to the classes only in shares.
+
+A response is the sum of three Gaussian parts: one that changes smoothly with the flicker's frequency, one
+that is the class's own, and one that differs in every trial. An account of a recording says how the
+response's power divides between them.
+
+Axes in products: a account, n window, k and l class, h harmonic, c and d component, i pattern, j direction.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ssvep_jax.classical.linalg import eigh, einsum
+from ssvep_jax.classical.method import State
+from ssvep_jax.data.trials import Description
+
+_SMOOTH, _OWN, _VARYING, LOG_PRIORS = np.array(
+    [
+        [0.75, 0.1, 0.15, 0.0],  # events are locked to the flicker, whose phases are as described
+        [0.0, 0.8, 0.2, -6.0],  # they are locked, but the phases are others
+        [0.0, 0.0, 1.0, -3.0],  # they are not locked
+    ],
+    np.float32,
+).T
+
+_DELAY_SPREAD = 0.04  # seconds over which a response to one change of light is spread
+_USUAL_POWER = 1.5  # of a fundamental in each component, over the noise's, for each second of window
+_USUAL_WINDOWS = 6.0  # windows' worth of belief in that power
+_BY_CHANCE = 0.5  # how much of the scatter of noise's eigenvalues is taken off a pattern's power
+
+
+def learn_responses(amplitudes: Array, shares: Array, description: Description, seconds: float) -> State:
+    """From `amplitudes[window, class, harmonic, component]` and `shares[window, class]`.
+
+    The `means` and `variances` are `[account, class, harmonic, pattern]`. With no windows, the means are 0
+    and all patterns are alike, so that only power at a class's harmonics counts.
+    """
+    orders = np.arange(1, amplitudes.shape[2] + 1, dtype=np.float32)
+    weighted = amplitudes * shares[:, :, None, None]
+    patterns, power = _patterns(weighted, amplitudes, shares.sum(), _USUAL_POWER * seconds / orders**2)
+    sums = einsum("khc,hic->khi", weighted.sum(0), patterns)
+
+    # Gaussian-process regression over the classes. One decomposition serves patterns of any power.
+    root = jnp.sqrt(shares.sum(0) + 1e-6)
+    kernels = _kernels(description, orders)
+    strengths, directions = eigh(einsum("k,ahkl,l->ahkl", root, kernels, root))
+    reach = einsum("ahkl,l,ahjl->ahkj", kernels, root, directions)
+    spread = einsum("ahj,hi->ahji", strengths + _VARYING[:, None, None], power)
+    gains = power[None, :, None] / (1 + jnp.maximum(spread, 0))
+    observed = einsum("ahjk,khi->ahji", directions, sums / root[:, None, None])
+    return {
+        "patterns": patterns,
+        "means": einsum("ahkj,ahji->akhi", reach, gains * observed),
+        "variances": power[None, None] * jnp.maximum(1 - einsum("ahkj,ahji->akhi", reach**2, gains), 0),
+    }
+
+
+def log_odds(responses: State, amplitudes: Array) -> Array:
+    """`[account, window, class]`: how much likelier the amplitudes are with that class than as noise."""
+    seen = einsum("nkhc,hic->nkhi", amplitudes, responses["patterns"])[None]
+    means, variances = responses["means"][:, None], responses["variances"][:, None]
+    return (_power(seen) - _power(seen - means) / (1 + variances) - jnp.log1p(variances)).sum((3, 4))
+
+
+def _patterns(weighted: Array, amplitudes: Array, count: Array, usual: np.ndarray) -> tuple[Array, Array]:
+    """The filters `[harmonic, pattern, component]` that part the responses, and the power through each."""
+    products = einsum("nkhc,nkhd->hcd", weighted, amplitudes.conj())
+    # Components mostly move in step, so differences of phase between them are only half believed.
+    energies, patterns = eigh((products + products.real) / 2)
+    noise = count + _BY_CHANCE * jnp.sqrt(amplitudes.shape[-1] * count)
+    excess = jnp.maximum(energies - noise, 0) + _USUAL_WINDOWS * usual[:, None]
+    return patterns.conj(), excess / (count + _USUAL_WINDOWS)
+
+
+def _kernels(description: Description, orders: np.ndarray) -> np.ndarray:
+    """`[account, harmonic, class, class]`: the covariance of the part of a response that repeats."""
+    apart = np.multiply.outer(orders, np.subtract.outer(description.frequencies, description.frequencies))
+    smooth = np.exp(-2 * (np.pi * _DELAY_SPREAD * apart) ** 2)
+    own = np.broadcast_to(np.eye(description.num_classes), smooth.shape)
+    return (np.multiply.outer(_SMOOTH, smooth) + np.multiply.outer(_OWN, own)).astype(np.float32)
+
+
+def _power(amplitudes: Array) -> Array:
+    return amplitudes.real**2 + amplitudes.imag**2

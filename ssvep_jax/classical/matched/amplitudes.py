@@ -1,0 +1,94 @@
+"""A window as the complex amplitudes of each class's harmonics, in noise of unit variance.
+
+Whitening flattens the background's spectrum only broadly. What is left, such as the alpha rhythm's peak, is
+measured at and beside each harmonic and divided out.
+
+Axes in products: n window, k class, h harmonic, s side, f and g frequency, c and d component, t time.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ssvep_jax.classical.adaptive import phasors
+from ssvep_jax.classical.linalg import eigh, einsum
+from ssvep_jax.classical.matched.equalising import equalise
+from ssvep_jax.classical.matched.noise import effective_rank, learn_whitening, trust, whiten
+from ssvep_jax.classical.references import harmonic_frequencies, reference_basis
+from ssvep_jax.data.trials import Description
+
+SIDES = np.array([0.0, -1.0, 1.0])
+"""Where amplitudes are measured, in frequency bins from a harmonic. A steady wave is 0 one bin away."""
+
+_SEPARABLE, _RIDGE = 0.6, 0.04  # as in the matched filter
+_CHANGE, _BURSTS = 0.5, 0.7  # see `equalise`
+_ROUND_NOISE = 32.0  # windows' worth of belief that the background is the same in all components
+_BROAD = 5.0  # Hz over which the background's level is smooth
+_LEAST_NOISE = 0.1  # filters and flat channels leave gaps, which must not be amplified
+
+
+def learn_noise(
+    windows: Array, shares: Array, used: Array, description: Description, harmonics: int, order: int
+) -> Array:
+    """The whitening of `windows[window, channel, time]`, less the harmonics of their likely classes.
+
+    Otherwise it would learn to cancel the response of a class that is chosen often.
+    """
+    basis = reference_basis(description, windows.shape[-1], harmonics)
+    weights = einsum("nct,kht->nckh", windows, basis) * shares[:, None, :, None]
+    noise = (windows - einsum("nckh,kht->nct", weights, basis)) * jnp.sqrt(trust(windows, used))[
+        :, None, None
+    ]
+    return learn_whitening(noise, used.sum(), description.rate, order, separable=_SEPARABLE, ridge=_RIDGE)
+
+
+def measure(whitening: Array, windows: Array, description: Description, harmonics: int) -> Array:
+    """`[window, side, class, harmonic, component]`. A window's scale has no effect."""
+    samples = windows.shape[-1]
+    even = equalise(whiten(whitening, windows), _CHANGE, _BURSTS, description.rate)
+    waves = phasors(_frequencies(description, harmonics, samples), description, samples)
+    real, imaginary = einsum("nct,pskht->pnskhc", even, np.stack([waves.real, -waves.imag]))
+    return lax.complex(real, imaginary)
+
+
+def learn_background(
+    amplitudes: Array, shares: Array, used: Array, description: Description, samples: int
+) -> Array:
+    """The matrices `[class, harmonic, component, component]` that `standardise` applies."""
+    count, _, classes, harmonics, components = amplitudes.shape
+    frequencies = _frequencies(description, harmonics, samples)
+    apart = frequencies[0].reshape(-1, 1) - frequencies.reshape(1, -1)  # [harmonic of a class, measured]
+    bins, visible = apart * samples / description.rate, frequencies.reshape(1, -1) < description.rate / 2
+    near, broad = (np.exp(-(distance**2) / 2) * visible for distance in (bins, apart / _BROAD))
+    near *= 2 / np.maximum(near.sum(1, keepdims=True), 1)  # three bins hold about two independent amplitudes
+
+    # A window shows the background only at the frequencies that its own class leaves free.
+    covered = np.minimum((np.sinc(bins) ** 2).reshape(classes, harmonics, -1).sum(1), 1)
+    free = used[:, None] * jnp.maximum(1 - einsum("nk,kg->ng", shares, covered), 0)
+    flat = amplitudes.reshape(count, -1, components)
+    parts = jnp.concatenate([flat.real, flat.imag]) * jnp.sqrt(jnp.tile(free, (2, 1)))[..., None]
+    products, counts = einsum("ngc,ngd->gcd", parts, parts), free.sum(0)
+
+    power = einsum("gcc->g", products) / effective_rank(products.sum(0))
+    broad_level = (einsum("fg,g->f", broad, power) + 1) / (einsum("fg,g->f", broad, counts) + 1)
+    seen = einsum("fg,g->f", near, counts)
+    level = (einsum("fg,g->f", near, power) + broad_level) / (seen + 1)
+    covariance = einsum("fg,gcd->fcd", near, products) + einsum(
+        "f,cd->fcd", _ROUND_NOISE * level, np.eye(components)
+    )
+    variances, directions = eigh(covariance / (seen + _ROUND_NOISE)[:, None, None])
+    # The symmetric root keeps a response's pattern alike from one frequency to the next.
+    scaled = directions * lax.rsqrt(jnp.maximum(variances, _LEAST_NOISE))[..., None]
+    return einsum("fic,fid->fcd", scaled, directions).reshape(classes, harmonics, components, components)
+
+
+def standardise(background: Array, amplitudes: Array) -> Array:
+    """`[window, class, harmonic, component]`, at the harmonics themselves."""
+    return einsum("khcd,nkhd->nkhc", background.astype(amplitudes.dtype), amplitudes[:, 0])
+
+
+def _frequencies(description: Description, harmonics: int, samples: int) -> np.ndarray:
+    """`[side, class, harmonic]` in Hz."""
+    return (
+        harmonic_frequencies(description, harmonics)[None] + SIDES[:, None, None] * description.rate / samples
+    )
