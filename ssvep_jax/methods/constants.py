@@ -1,5 +1,7 @@
 """What a network takes from its training windows besides gradients: their scale, templates and whiteners."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ssvep_jax.data.windows import Windows
@@ -41,3 +43,19 @@ def whitener(x: np.ndarray, indices: np.ndarray) -> np.ndarray:
     variances, axes = np.linalg.eigh(covariance * len(covariance) / (len(indices) * x[0].size))
     floor = _SHRINKAGE * variances.mean() or 1.0
     return (axes / np.sqrt(variances + floor) @ axes.T).astype(np.float32)
+
+
+def table(
+    groups: np.ndarray, indices: np.ndarray, compute: Callable[[np.ndarray], np.ndarray]
+) -> dict[str, np.ndarray]:
+    """A constant for each group of windows, computed from those of `indices` that are in it.
+
+    Groups with none of them get a row too, since the tables of one population must have one shape.
+    """
+    rows = np.unique(groups, return_inverse=True)[1]
+    computed = {row: compute(indices[rows[indices] == row]) for row in np.unique(rows[indices])}
+    unused = next(iter(computed.values()))
+    return {
+        "values": np.stack([computed.get(row, unused) for row in range(rows.max() + 1)]),
+        "rows": rows.astype(np.int32),
+    }

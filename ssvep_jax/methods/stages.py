@@ -89,31 +89,18 @@ class Planner:
 
     def _constants(self, job: Job, indices: np.ndarray) -> tuple[dict[str, Any], Variables]:
         """The constants of a model that trains on `indices`, and the tables of those that vary by example."""
-        windows = self._windows
-
-        def table(rows: np.ndarray, compute: Callable[[np.ndarray], np.ndarray]) -> dict[str, np.ndarray]:
-            known = np.unique(rows[indices])
-            values = np.stack([compute(indices[rows[indices] == row]) for row in known])
-            # Tables of one population must have one shape.
-            values = np.resize(values, (len(np.unique(rows)), *values.shape[1:]))
-            return {
-                "values": values,
-                "rows": np.searchsorted(known, rows).clip(max=len(known) - 1).astype(np.int32),
-            }
-
-        own, tables = {}, {}
+        windows, own, tables = self._windows, {}, {}
         if self._network.takes_templates:
             templates = functools.partial(constants.templates, self._x, windows)
             if len(windows.tested(indices)) < len(indices):  # the windows slide
-                tables["templates"] = table(windows.segment, templates)
+                tables["templates"] = constants.table(windows.segment, indices, templates)
             own["templates"] = tables["templates"]["values"][0] if tables else templates(indices)
         if job.config["whiten"]:
-            own["whitener"] = constants.whitener(self._x, indices)
+            own["whitener"] = shared = constants.whitener(self._x, indices)
+            whitener = functools.partial(constants.whitener, self._x)
             # A user who gives no trials gets the pool's whitener, so the pool must train with that.
-            rows = (
-                2 * windows.subject + windows.held_out if len(job.split.calibration) else 0 * windows.subject
-            )
-            tables["whitener"] = table(rows, functools.partial(constants.whitener, self._x))
+            of_subject = whitener if len(job.split.calibration) else lambda _: shared
+            tables["whitener"] = constants.table(2 * windows.subject + windows.held_out, indices, of_subject)
         return own, {"tables": tables} if tables else {}
 
     def for_subject(self, variables: Variables, job: Job) -> Variables:

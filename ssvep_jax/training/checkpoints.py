@@ -12,7 +12,7 @@ from ssvep_jax import files
 from ssvep_jax.errors import InputError
 from ssvep_jax.training.devices import is_writer
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _TREE_DEPTH = len("/.partial-123456/ocdbt.process_0/d/") + 32 + len(".__lock")
 DEPTH = len("/checkpoints/") + 20 + _TREE_DEPTH
 """How many characters the longest path in a run folder, that of a checkpoint being saved, adds to its own."""
