@@ -19,10 +19,12 @@ _SHARPNESS = 0.003  # seconds; the narrowest feature of a response
 _BLENDED_SHARPNESS = 0.005
 _ONSET_SHARPNESS, _ONSET_FADE = 0.01, 0.3  # seconds
 _OWN_SHARE = 0.5  # the variance of a class's own harmonics, over that of the ones that its frequency shares
-# Each kind's share of the variance: for responses that follow the screen's edges, and for all others.
+# Each kind's share of the variance.
 _BLENDS = (
-    {"edges": 1.0, "phased": 0.03, "onset": 0.1},
-    {"edges": 1.0, "shared": 1.0, "phased": 1.5, "onset": 0.5},
+    {"edges": 1.0, "phased": 0.03, "onset": 0.1},  # for square waves
+    {"shared": 1.0, "onset": 0.1},  # for smooth flicker
+    {"edges": 1.0, "shared": 1.0, "phased": 1.5, "onset": 0.5},  # for responses that follow neither closely
+    {"phased": 1.0},  # for flicker whose phases are not known
 )
 
 

@@ -23,6 +23,7 @@ _UNLOCKED = np.append(0, np.geomspace(0.05, 2.5, 9))
 _WEIGHTS = np.stack(np.meshgrid(_LOCKED, _UNLOCKED), -1).reshape(-1, 2)[1:].astype(np.float32)  # not both 0
 _OFFSETS = np.linspace(-10, 10, 21, dtype=np.float32)  # to the logit of no stimulus
 _OFFSET_SPREAD = 3.0
+_DOUBT = 3.0  # divides the evidence for an account: phases that repeat in one recording may not in the next
 
 
 def deal_folds(labels: Array, classes: int) -> Array:
@@ -60,14 +61,15 @@ def weigh(odds: Array, labels: Array, folds: Array) -> State:
     likelihood = lax.map(log_likelihoods, _WEIGHTS) - (_OFFSETS[None] / _OFFSET_SPREAD) ** 2 / 2
     joint = likelihood[None] + _log_priors()[..., None]  # [account, grid point, offset]
     posterior = jax.nn.softmax(joint, axis=(1, 2))
-    belief = jax.nn.softmax(jax.nn.logsumexp(joint, (1, 2)))[0]
+    belief = jax.nn.softmax(jax.nn.logsumexp(joint, (1, 2)) / _DOUBT)[0]
     # Only a second trial of a class can show that its phase does not repeat.
     belief = jnp.where(own.sum(0).max() < 2, jnp.maximum(belief, 0.5), belief)
     locked = (belief >= 0.5).astype(jnp.float32)
     return {
         "weights": einsum("ago,gd->ad", posterior, _WEIGHTS),
         "rest_offsets": einsum("ago,o->a", posterior, _OFFSETS),
-        "belief": belief * locked,  # exactly 0, so that such a decoder may score windows that start anywhere
+        # Exactly 0 if unlocked, so that such a decoder may score windows that start anywhere.
+        "belief": belief * locked,
         "locked": locked,
     }
 
