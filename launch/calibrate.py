@@ -2,6 +2,7 @@
 
     ssvep calibrate --config=recommended --source=study.toml --output=decoders/me [FILE...]
     ssvep calibrate --decoder=runs/guney --source=study.toml --output=decoders/me [FILE...]
+    ssvep calibrate --config=self_calibrating --source=study.toml --output=decoders/me --blank
 
 FILEs take the place of those that the study file names.
 """
@@ -23,17 +24,25 @@ _CROSS_VALIDATE = flags.DEFINE_bool("cross_validate", True, "--nocross_validate 
 _FALSE_PER_MINUTE = flags.DEFINE_float(
     "false_per_minute", None, "Set a free-running stream's threshold for this many false selections at rest."
 )
+_BLANK = flags.DEFINE_bool("blank", False, "Use no trials, for a config that needs none.")
 recorded.define_flags()
 
 
 def main(files: Sequence[str]) -> None:
     if bool(_DECODER.value) == bool(_CONFIG.value):
         raise InputError("Give either --decoder to fine-tune, or --config to fit from scratch.")
+    if _BLANK.value and (
+        _DECODER.value or files or _FALSE_PER_MINUTE.value is not None or flags.FLAGS.blocks
+    ):
+        raise InputError(
+            "--blank uses no trials. Drop --decoder, --blocks, --false_per_minute and any files."
+        )
     common.start_jax()
-    from ssvep_jax.decoding import calibrate, load_decoder
+    from ssvep_jax.decoding import blank_decoder, calibrate, load_decoder
     from ssvep_jax.decoding.decoder import check_free
     from ssvep_jax.live.paradigm import keep_with_decoder
     from ssvep_jax.recordings import read_study
+    from ssvep_jax.settings.fields import override
     from ssvep_jax.settings.loading import load_config, split_spec
     from ssvep_jax.training import Resources
 
@@ -44,16 +53,18 @@ def main(files: Sequence[str]) -> None:
     start = (
         load_decoder(_DECODER.value) if _DECODER.value else load_config(f"{name}:{named_dataset or dataset}")
     )
-    trials = recorded.read_trials(dataset, files, keep_rest=_FALSE_PER_MINUTE.value is not None)
-
-    decoder, record = calibrate(
-        start,
-        trials,
-        overrides=common.overrides,
-        cross_validate=_CROSS_VALIDATE.value,
-        resources=Resources(progress=True),
-        false_per_minute=_FALSE_PER_MINUTE.value,
-    )
+    if _BLANK.value:
+        decoder, record = blank_decoder(override(start, common.overrides), recorded.describe(dataset)), None
+    else:
+        trials = recorded.read_trials(dataset, files, keep_rest=_FALSE_PER_MINUTE.value is not None)
+        decoder, record = calibrate(
+            start,
+            trials,
+            overrides=common.overrides,
+            cross_validate=_CROSS_VALIDATE.value,
+            resources=Resources(progress=True),
+            false_per_minute=_FALSE_PER_MINUTE.value,
+        )
     decoder.save(output)
     if dataset == "custom":  # so that `ssvep live` knows what the markers mean
         keep_with_decoder(read_study(flags.FLAGS.source), output)

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 from absl import flags
 
-from ssvep_jax.data import Trials, load_trials
+from ssvep_jax import data
+from ssvep_jax.data import Description, Trials, load_trials
 from ssvep_jax.errors import InputError, unknown
 from ssvep_jax.launch import common
 
@@ -33,6 +34,26 @@ def read_trials(
     for block in set(blocks) - set(trials.block):
         raise InputError(f"There is no block {block}. Choose --blocks from 0 to {trials.block.max()}.")
     return trials[np.isin(trials.block, blocks)] if blocks else trials
+
+
+def describe(dataset: str) -> Description:
+    """What the trials of --source will be like. With `rate` and `channels`, a study needs no recording."""
+    if dataset != "custom":
+        return data.describe(dataset, source=flags.FLAGS.source)
+    from ssvep_jax.recordings import read_study
+    from ssvep_jax.recordings.standard import description_of
+
+    if not flags.FLAGS.source:
+        raise InputError("The classes are unknown. Give --source=study.toml, or --dataset.")
+    study = read_study(flags.FLAGS.source)
+    if study.rate and study.channels:
+        return description_of(study, study.rate, study.channels)
+    try:
+        return data.describe(dataset, source=flags.FLAGS.source)
+    except InputError as error:
+        raise InputError(
+            f"{error} With `rate` and `channels` in the study file, no recording is needed."
+        ) from None
 
 
 def _read_study(

@@ -3,10 +3,19 @@
 The scikit-learn estimator is `ssvep_jax.decoding.estimator.SSVEPClassifier`.
 """
 
-from ssvep_jax.decoding.calibration import Calibration, calibrate
+from ssvep_jax.decoding.calibration import Calibration, blank_decoder, calibrate
 from ssvep_jax.decoding.decoder import Decoder
 from ssvep_jax.decoding.loading import load_decoder
 from ssvep_jax.decoding.prediction import Prediction
 from ssvep_jax.decoding.streaming import Decision, Stream
 
-__all__ = ["Calibration", "Decision", "Decoder", "Prediction", "Stream", "calibrate", "load_decoder"]
+__all__ = [
+    "Calibration",
+    "Decision",
+    "Decoder",
+    "Prediction",
+    "Stream",
+    "blank_decoder",
+    "calibrate",
+    "load_decoder",
+]

@@ -99,7 +99,8 @@ def calibrate(
     windows = pipeline.preprocessing.windows(trials)
     workspace = Workspace(resources=resources or Resources())
     everything = np.arange(len(windows))
-    own = everything if config.method == "network" else NO_WINDOWS  # only networks have a second stage
+    # Only networks and adaptive methods treat a user's own trials otherwise than a pool.
+    own = everything if config.method == "network" or hasattr(pipeline.method, "adapt") else NO_WINDOWS
     split = Split("the calibrated decoder", NO_WINDOWS, own, everything, "of all the data")
     decoder = fit_decoder(pipeline, windows, split, workspace, earlier)
     if false_per_minute is not None and rest is not None:
@@ -108,6 +109,27 @@ def calibrate(
     return Calibration(
         decoder, _cross_validate(pipeline, windows, workspace, earlier) if cross_validate else None
     )
+
+
+def blank_decoder(config: ConfigDict, description: Description) -> Decoder:
+    """A decoder that has seen no trials, for a method that needs none, such as `self_calibrating` or `fbcca`.
+
+    Args:
+        config: From `ssvep_jax.settings.load_config`. If it cleans the EEG, it must give the mains frequency.
+        description: The rate, channels and classes of the EEG to come.
+    """
+    check_config(as_plain(config))
+    pipeline = Pipeline.build(config, description.with_classes(labels_of(description, config.frequencies)))
+    if getattr(pipeline.method, "learns", True) and not hasattr(pipeline.method, "adapt"):
+        raise InputError(f"{config.name} needs labelled trials. Calibrate it, or use self_calibrating.")
+    if is_unsettled(pipeline.config):
+        raise InputError(
+            "Hum cannot be detected without trials. Set preprocessing.mains to 50 or 60, or 0 for none."
+        )
+    no_eeg = np.zeros((0, *pipeline.preprocessing.window_shape), np.float32)
+    none = NO_WINDOWS
+    windows = Windows(no_eeg, none, none, none, none, none, none, pipeline.description)
+    return fit_decoder(pipeline, windows, Split("the decoder", none, none, none, ""), Workspace())
 
 
 def _cross_validate(

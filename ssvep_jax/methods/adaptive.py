@@ -85,7 +85,7 @@ class AdaptiveMethod:
     def _has_labels(self, split: Split) -> bool:
         if self._pooled and not len(split.train):
             raise InputError(
-                f"options.pool starts from other users' trials, but {split.name} is the only one. "
+                f"options.pool starts from other users' trials, but there are none for {split.name}. "
                 "Add subjects, or set options.pool=false."
             )
         return self._method.posterior and (self._pooled or len(split.calibration) > 0)

@@ -44,21 +44,7 @@ def set_standard(study: Study, first: Recording, subject_names: tuple[str, ...])
     lights = [] if study.channels else following_the_screen(study, alive, eeg)[0]
     used = [name not in lights for name in alive.channels]
 
-    description = Description(
-        name="custom",
-        rate=rate,
-        channels=tuple(tidy(name) for name in alive.channels if name not in lights),
-        onset=to_samples(LEAD, rate),
-        latency=study.latency,
-        duration=study.duration,
-        frequencies=tuple(target.frequency for target in study.classes),
-        phases=tuple(target.phase for target in study.classes),
-        keys=tuple(
-            target.key or ("rest" if target.frequency == REST else codes[0])
-            for target, codes in study.classes.items()
-        ),
-        subject_names=subject_names,
-    )
+    description = description_of(study, rate, [n for n in alive.channels if n not in lights], subject_names)
     unused = (*first.unused, *dead, *lights)
     told = []
     if shown := [name for name in unused if name != cut.events.row and not is_trigger_name(name)]:
@@ -88,4 +74,25 @@ def following_the_screen(
     frequencies = [target.frequency for target in study.classes if 0 < target.frequency < recording.rate / 2]
     return (
         light_sensors(flicker, recording.channels, recording.rate, frequencies) if frequencies else ([], [])
+    )
+
+
+def description_of(
+    study: Study, rate: float, channels: Sequence[str], subject_names: tuple[str, ...] = ()
+) -> Description:
+    """What the study's trials are like when they are recorded at this rate from these channels."""
+    return Description(
+        name="custom",
+        rate=rate,
+        channels=tuple(tidy(name) for name in channels),
+        onset=to_samples(LEAD, rate),
+        latency=study.latency,
+        duration=study.duration,
+        frequencies=tuple(target.frequency for target in study.classes),
+        phases=tuple(target.phase for target in study.classes),
+        keys=tuple(
+            target.key or ("rest" if target.frequency == REST else codes[0])
+            for target, codes in study.classes.items()
+        ),
+        subject_names=subject_names,
     )
