@@ -12,6 +12,7 @@ WITHOUT = {
     "no_memory": "memory",
     "no_separable": "separable",
     "no_ridge": "ridge",
+    "no_equalising": "equalising",
     "no_priors": "prior_harmonics",
     "no_edge_prior": "refresh",
     "no_unlocked": "unlocked",

@@ -1,1 +1,1 @@
-"""Our own decoder, with its noise model and priors."""
+"""Our own decoders, with their noise model and priors."""

@@ -8,18 +8,14 @@ Axes in products: n window, k class, c component, t time, h harmonic, p sine or 
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ssvep_jax.classical.linalg import einsum, gram
 from ssvep_jax.classical.matched.equalising import changeability, equalise
-from ssvep_jax.classical.matched.filter import MATCHED_FILTER, probabilities
+from ssvep_jax.classical.matched.filter import MATCHED_FILTER, band_by_band, probabilities
 from ssvep_jax.classical.matched.noise import (
-    detrend,
     effective_rank,
     learn_whitening,
     model_order,
@@ -27,20 +23,16 @@ from ssvep_jax.classical.matched.noise import (
     trust,
     whiten,
 )
-from ssvep_jax.classical.matched.priors import blended_priors
-from ssvep_jax.classical.matched.responses import estimate_responses
+from ssvep_jax.classical.matched.priors import Prior, blended_priors
+from ssvep_jax.classical.matched.responses import estimate_responses, locked_odds
 from ssvep_jax.classical.matched.unlocked import harmonic_waves, learn_unlocked, unlocked_odds
 from ssvep_jax.classical.matched.weighing import FOLDS, combine, deal_folds, weigh
-from ssvep_jax.classical.method import Classical, State, in_chunks
+from ssvep_jax.classical.method import State, in_chunks
 from ssvep_jax.classical.templates import class_counts, class_means
 from ssvep_jax.data.trials import Description
 
 _MOST_EQUALISING = 0.95  # at 1, a flat channel or a silent moment would be amplified without bound
-_SIZE_VARIANCE = 0.1  # of a response from trial to trial, relative to its usual size
-_JITTER = 0.003  # seconds; the standard deviation of its latency
-_LEAST_UNLOCKED = (
-    0.2  # the gain of every component at the fundamental, since few trials misjudge the best one
-)
+_LEAST_UNLOCKED = 0.2  # gain of any component at the fundamental: few trials misjudge which is best
 
 
 def _learn_band(
@@ -65,21 +57,35 @@ def _learn_band(
     bursts = jnp.float32(min(equalising, _MOST_EQUALISING))
     change = jnp.minimum(changeability(white, used), bursts)
     even = _few_at_a_time(lambda chunk: equalise(chunk, change, bursts, description.rate), white)
-    state = {"whitening": whitening, "change": change, "bursts": bursts}
 
-    # The priors and the odds take the noise to have unit variance where the responses are.
-    _, noise = split_noise(even, labels, used.astype(jnp.float32), classes)
-    covariance = gram(noise).sum(0) / (used.sum() * samples)
-    rank, fundamentals = effective_rank(covariance), harmonic_waves(description, samples, 2)
-    level = (einsum("nct,khpt->nckhp", noise, fundamentals) ** 2).sum() / (
-        used.sum() * rank * (fundamentals**2).sum()
-    )
-    state["gain"] = lax.rsqrt(jnp.maximum(level, 1e-6))
-    even, covariance = even * state["gain"], covariance * state["gain"] ** 2
-
+    covariance, level = _noise_left(even, labels, description)
+    gain = lax.rsqrt(level)  # the priors and the odds take the noise to have unit variance
     priors = blended_priors(description, samples, prior_harmonics, refresh) if prior_harmonics else []
-    waves = harmonic_waves(description, samples, unlocked)
-    folds = deal_folds(labels, classes)
+    detectors = _learn_detectors(even * gain, labels, description, covariance / level, priors, unlocked)
+    return {"whitening": whitening, "change": change, "bursts": bursts, "gain": gain, **detectors}
+
+
+def _noise_left(even: Array, labels: Array, description: Description) -> tuple[Array, Array]:
+    """The covariance of the noise in equalised windows, and its variance at the flickers' frequencies."""
+    used, samples = (labels >= 0).astype(jnp.float32), even.shape[-1]
+    _, noise = split_noise(even, labels, used, description.num_classes)
+    covariance = gram(noise).sum(0) / (used.sum() * samples)
+    waves = harmonic_waves(description, samples, 2)
+    power = (einsum("nct,khpt->nckhp", noise, waves) ** 2).sum() / max((waves**2).sum(), 1)
+    return covariance, jnp.maximum(power / (used.sum() * effective_rank(covariance)), 1e-6)
+
+
+def _learn_detectors(
+    even: Array,
+    labels: Array,
+    description: Description,
+    covariance: Array,
+    priors: list[Prior],
+    harmonics: int,
+) -> State:
+    """Both detectors, and their weights from cross-validation."""
+    classes, rank = description.num_classes, effective_rank(covariance)
+    waves, folds = harmonic_waves(description, even.shape[-1], harmonics), deal_folds(labels, classes)
 
     def without(fold: Array) -> tuple[State, Array]:
         """The detectors that the other folds give, and their odds for every window."""
@@ -98,7 +104,7 @@ def _learn_band(
     # The last round holds nothing out. Rest trials are in no fold, and take their odds from it.
     detectors, odds = lax.map(without, jnp.arange(FOLDS + 1))
     held_out = jnp.take_along_axis(odds, (folds % (FOLDS + 1))[None, None, :, None], axis=0)[0]
-    return state | {name: each[-1] for name, each in detectors.items()} | weigh(held_out, labels, folds)
+    return {name: each[-1] for name, each in detectors.items()} | weigh(held_out, labels, folds)
 
 
 def _few_at_a_time(step: Callable[[Array], Array], windows: Array) -> Array:
@@ -117,43 +123,12 @@ def _odds(detectors: State, even: Array, description: Description) -> Array:
     )
 
 
-def locked_odds(templates: Array, windows: Array, rate: float) -> Array:
-    """The log odds `[window, class]` of each template in white noise, when its size and latency may vary.
-
-    A small delay adds a multiple of the template's slope, so both are Gaussian and can be integrated out.
-    """
-    shapes = jnp.stack([templates, jnp.gradient(templates, axis=-1) * rate])
-    energy = (shapes**2).sum((2, 3))[:, None]
-    match, drift = einsum("nct,skct->snk", windows, shapes)
-    variances = np.array([_SIZE_VARIANCE, _JITTER**2], np.float32)[:, None, None]
-    surplus = jnp.stack([match - energy[0], drift])
-    freedom = surplus**2 * variances / (1 + variances * energy) - jnp.log1p(variances * energy)
-    return match - energy[0] / 2 + freedom.sum(0) / 2
-
-
 def _score_band(state: State, windows: Array, description: Description) -> Array:
     white = whiten(state["whitening"], windows)
     even = state["gain"] * equalise(white, state["change"], state["bursts"], description.rate)
     return probabilities(combine(state, _odds(state, even, description)))
 
 
-@functools.wraps(_learn_band)  # its signature names the options
-def _learn(windows: Array, labels: Array, description: Description, **options: Any) -> State:
-    return jax.vmap(lambda band: _learn_band(band, labels, description, **options), 1)(windows)
-
-
-def _score(state: State, windows: Array, description: Description) -> Array:
-    return jax.vmap(functools.partial(_score_band, description=description), (0, 1), 1)(state, windows)
-
-
-MATCHED_ENSEMBLE = Classical(
-    "matched_ensemble",
-    _score,
-    _learn,
-    needs="calibration",
-    trials_per_class=1,
-    phase_locked=True,
-    posterior=True,
-    level=detrend,
-    own_defaults=(*MATCHED_FILTER.own_defaults, ("equalising", 0.7)),
+MATCHED_ENSEMBLE = band_by_band(
+    "matched_ensemble", _learn_band, _score_band, (*MATCHED_FILTER.own_defaults, ("equalising", 0.7))
 )

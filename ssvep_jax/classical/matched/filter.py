@@ -1,11 +1,12 @@
 """A Bayesian matched filter: the likelihood of each class's response in whitened noise. It is in no paper.
 
-docs/recommended.md gives the equations, and what each part is worth.
+This is its plain form, which `ensemble.py` extends. docs/recommended.md gives the equations.
 
 Axes in products: n window, k class, c and d component, t time, h harmonic, p sine or cosine.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -90,25 +91,36 @@ def probabilities(odds: Array) -> Array:
     return jax.nn.softmax(jnp.concatenate([odds, nothing], axis=1))[:, :-1]
 
 
-@functools.wraps(_learn_band)  # its signature names the options
-def _learn(windows: Array, labels: Array, description: Description, **options: Any) -> State:
-    return jax.vmap(lambda band: _learn_band(band, labels, description, **options), 1)(windows)
+def band_by_band(
+    name: str, learn_band: Callable[..., State], score_band: Callable[..., Array], defaults: tuple
+) -> Classical:
+    """A matched filter as a method, from how it learns and scores the windows of one band."""
+
+    @functools.wraps(learn_band)  # its signature names the options
+    def learn(windows: Array, labels: Array, description: Description, **options: Any) -> State:
+        return jax.vmap(lambda band: learn_band(band, labels, description, **options), 1)(windows)
+
+    def score(state: State, windows: Array, description: Description) -> Array:
+        return jax.vmap(functools.partial(score_band, description=description), (0, 1), 1)(state, windows)
+
+    return Classical(
+        name,
+        score,
+        learn,
+        needs="calibration",
+        trials_per_class=1,
+        phase_locked=True,
+        posterior=True,
+        level=detrend,
+        own_defaults=defaults,
+    )
 
 
-def _score(state: State, windows: Array, description: Description) -> Array:
-    return jax.vmap(functools.partial(_score_band, description=description), (0, 1), 1)(state, windows)
-
-
-MATCHED_FILTER = Classical(
+MATCHED_FILTER = band_by_band(
     "matched_filter",
-    _score,
-    _learn,
-    needs="calibration",
-    trials_per_class=1,
-    phase_locked=True,
-    posterior=True,
-    level=detrend,
-    own_defaults=(
+    _learn_band,
+    _score_band,
+    (
         ("memory", 0.03),
         ("separable", 0.6),
         ("ridge", 0.04),

@@ -1,6 +1,6 @@
-"""Each class's response, estimated from noisy class means with the help of a prior.
+"""Each class's response: estimated from noisy class means with the help of a prior, and sought in a window.
 
-Axes in products: k class, c and d component, t time, j direction of a prior, s strength.
+Axes in products: n window, k class, c and d component, t time, j direction of a prior, s strength or shape.
 """
 
 from collections.abc import Sequence
@@ -15,6 +15,8 @@ from ssvep_jax.classical.matched.priors import Prior
 STRENGTHS = np.geomspace(0.1, 1e6, 29, dtype=np.float32)  # of a prior, relative to the noise in a mean
 _NO_RESPONSE = 5.0  # the log odds that a component holds no response
 _LEAST_GAIN = 0.03  # with one trial a class, nothing shows how much of the remainder is response
+_SIZE_VARIANCE = 0.1  # of a response from trial to trial, relative to its usual size
+_JITTER = 0.003  # seconds; the standard deviation of its latency
 
 
 def estimate_responses(
@@ -48,3 +50,17 @@ def shrink(means: Array, prior: Prior, no_response: float = _NO_RESPONSE) -> tup
     evidence = evidence.at[:, 0].set(no_response)
     shrunk = einsum("cd,cj->dj", rotation, weights * jnp.asarray(gains)[evidence.argmax(1)])
     return evidence.max(1).sum(), einsum("dj,jkt->kdt", shrunk, prior.basis), rotation
+
+
+def locked_odds(templates: Array, windows: Array, rate: float) -> Array:
+    """The log odds `[window, class]` of each template in white noise, when its size and latency may vary.
+
+    A small delay adds a multiple of the template's slope, so both are Gaussian and can be integrated out.
+    """
+    shapes = jnp.stack([templates, jnp.gradient(templates, axis=-1) * rate])
+    energy = (shapes**2).sum((2, 3))[:, None]
+    match, drift = einsum("nct,skct->snk", windows, shapes)
+    variances = np.array([_SIZE_VARIANCE, _JITTER**2], np.float32)[:, None, None]
+    surplus = jnp.stack([match - energy[0], drift])
+    freedom = surplus**2 * variances / (1 + variances * energy) - jnp.log1p(variances * energy)
+    return match - energy[0] / 2 + freedom.sum(0) / 2

@@ -19,7 +19,7 @@ from ssvep_jax.classical.method import AT_REST, State
 FOLDS = 4
 
 _LOCKED = np.append(0, np.geomspace(0.1, 2.5, 15))
-_UNLOCKED = np.append(0, np.geomspace(0.05, 2.5, 9))
+_UNLOCKED = np.append(0, np.geomspace(0.05, 2.5, 15))
 _WEIGHTS = np.stack(np.meshgrid(_LOCKED, _UNLOCKED), -1).reshape(-1, 2)[1:].astype(np.float32)  # not both 0
 _OFFSETS = np.linspace(-10, 10, 21, dtype=np.float32)  # to the logit of no stimulus
 _OFFSET_SPREAD = 3.0
@@ -61,9 +61,10 @@ def weigh(odds: Array, labels: Array, folds: Array) -> State:
     likelihood = lax.map(log_likelihoods, _WEIGHTS) - (_OFFSETS[None] / _OFFSET_SPREAD) ** 2 / 2
     joint = likelihood[None] + _log_priors()[..., None]  # [account, grid point, offset]
     posterior = jax.nn.softmax(joint, axis=(1, 2))
-    belief = jax.nn.softmax(jax.nn.logsumexp(joint, (1, 2)) / _DOUBT)[0]
-    # Only a second trial of a class can show that its phase does not repeat.
-    belief = jnp.where(own.sum(0).max() < 2, jnp.maximum(belief, 0.5), belief)
+    evidence = jax.nn.logsumexp(joint[0]) - jax.nn.logsumexp(joint[1])
+    # Only a second trial of a class can show whether its phase repeats.
+    repeated = own.sum(0).max() > 1
+    belief = jax.nn.sigmoid(jnp.where(repeated, evidence / _DOUBT, jnp.maximum(evidence, 0)))
     locked = (belief >= 0.5).astype(jnp.float32)
     return {
         "weights": einsum("ago,gd->ad", posterior, _WEIGHTS),
