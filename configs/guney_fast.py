@@ -17,5 +17,5 @@ def get_config(dataset: str = "nakanishi") -> ConfigDict:
     for stage in config.training, config.fine_tuning:
         stage.update(schedule="warmup_cosine", augment="mixup")
     config.training.update(epochs=200, learning_rate=3e-3, dropout=(0.1, 0.1, 0.9))
-    config.fine_tuning.update(epochs=200, learning_rate=1e-3, dropout=(0.3, 0.3, 0.9))
+    config.fine_tuning.update(epochs=200, learning_rate=4e-3, dropout=(0.3, 0.3, 0.9))
     return config
