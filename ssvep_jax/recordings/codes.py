@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable
 from ssvep_jax.errors import InputError
 from ssvep_jax.recordings.names import event_code
 
-_JOINTS = re.compile(r"[:;|,]")
+_JOINTS = re.compile(r"[:;|,+]")
 _WRAPPING = " \t[]()'\""  # as in "['1', '2']", which is how Python prints a list
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d:\d\d")
 
@@ -48,7 +48,7 @@ class Codebook:
         "trial:1" is no event 1, so the parts must all be whole numbers, keys, or codes that were `seen`
         alone, unless `any_text` allows everything.
         """
-        if self.code_of(marker) in self or _TIME_OF_DAY.fullmatch(marker):
+        if self.code_of(marker) in self or _TIME_OF_DAY.fullmatch(marker) or "{" in marker:
             return [marker]
         pieces = _JOINTS.split(marker) if _JOINTS.search(marker) or any_text else marker.split()
         parts = [part for piece in pieces if (part := piece.strip(_WRAPPING))]

@@ -2,7 +2,9 @@
 
 import collections
 import dataclasses
+import functools
 import math
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -74,8 +76,9 @@ def _best_source(study: Study, recording: Recording, wanted: set[str]) -> Events
         codes = {study.codebook.code_of(code) for code in set(events.code)}
         return len(codes & wanted), not events.fault, not events.guessed, -len(codes - wanted)
 
-    for any_text in (False, True):
-        events = max((_split(study, events, any_text) for events in sources), key=fit)
+    # The bolder readings are tried only where no source has any code without them.
+    for reading in (_split, functools.partial(_split, any_text=True), _without_high_byte):
+        events = max((reading(study, events) for events in sources), key=fit)
         if fit(events)[0]:
             if events.fault:
                 raise InputError(f"{recording.path}: {events.fault}")
@@ -84,13 +87,25 @@ def _best_source(study: Study, recording: Recording, wanted: set[str]) -> Events
     raise InputError(f"{recording.path} has none of the study's events, but {found}. Correct [events].")
 
 
-def _split(study: Study, events: Events, any_text: bool) -> Events:
+def _split(study: Study, events: Events, any_text: bool = False) -> Events:
     """With an event for each of the codes that share a marker."""
     markers = set(events.code)
     seen = {study.codebook.code_of(marker) for marker in markers}
     parts = {marker: study.codebook.split(marker, seen, any_text=any_text) for marker in markers}
     repeated = events.take(np.repeat(np.arange(len(events.code)), [len(parts[code]) for code in events.code]))
-    return dataclasses.replace(repeated, code=[part for marker in events.code for part in parts[marker]])
+    codes = [part for marker in events.code for part in parts[marker]]
+    remark = events.remark or "no whole marker is an event of the study, so their parts are taken." * any_text
+    return dataclasses.replace(repeated, code=codes, remark=remark)
+
+
+def _without_high_byte(study: Study, events: Events) -> Events:
+    """Events that were listed from a 16-bit port whose upper lines idle high, so that 1 became 65281."""
+    codes = [event_code(code) for code in events.code]
+    low = [
+        str(int(code) & 0xFF) if re.fullmatch(r"6\d{4}", code) and int(code) >> 8 == 0xFF else code
+        for code in codes
+    ]
+    return dataclasses.replace(events, code=low, remark="codes are read without their idle bits: 65281 is 1.")
 
 
 def _move_to_onsets(study: Study, path: Path, events: Events) -> Events:

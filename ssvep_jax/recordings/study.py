@@ -96,6 +96,11 @@ class Study:
     def _codes_in(self, marker: object) -> list[str]:
         return [self.codebook.code_of(part) for part in self.codebook.split(str(marker))]
 
+    def short_path(self, recording: Path) -> str:
+        """With the folders below the study's, since the runs of two sessions may share a name."""
+        folder = self.path.parent
+        return (recording.relative_to(folder) if recording.is_relative_to(folder) else recording).as_posix()
+
     def error(self, message: str) -> InputError:
         return InputError(f"{self.path}: {message}")
 

@@ -82,9 +82,7 @@ class StudyReader:
         return [(self._name(one.path), mark.seconds) for one in self.timelines[subject] for mark in one.kept]
 
     def _name(self, path: Path) -> str:
-        """With its folders below the study's, since the runs of two sessions may share a name."""
-        folder = self.study.path.parent
-        return path.relative_to(folder).as_posix() if path.is_relative_to(folder) else path.name
+        return self.study.short_path(path) if path.is_relative_to(self.study.path.parent) else path.name
 
     def read(self, subject: int, *, keep_unknown: bool = False) -> tuple[Trials, list[str]]:
         """One subject's trials by file and time, and notes for the user."""

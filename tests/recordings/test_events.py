@@ -104,10 +104,11 @@ def test_what_a_marker_stands_for(tmp_path):
         (["33025:32779", "32773:33026:32779"], "33025 = 13\n33026 = 17", "onset = 32779"),
         (["start;left", "right|start"], "left = 13\nright = 17", ""),
         (['{"f":13,"n":%d}', '{"f":17,"n":%d}'], "'*\"f\":13,*' = 13\n'*\"f\":17,*' = 17", ""),
+        (["65281", "65282"], "1 = 13\n2 = 17", ""),
         (["a", "A"], "a = 13\nA = 17", ""),
         (["+", "-"], "'+' = 13\n'-' = 17", ""),
     ],
-    ids=["joined", "joined words", "JSON", "case", "signs"],
+    ids=["joined", "joined words", "JSON", "high byte", "case", "signs"],
 )
 def test_markers_in_a_column(tmp_path, cells, events, lines):
     markers = np.full(1800, "", object)
@@ -158,8 +159,9 @@ def test_neuracles_events_are_in_a_file_beside(tmp_path):
         {"File name": [r"C:\data\s1\run1.csv", r"C:\data\s1\run10.csv", r"C:\data\s2\run1.csv"]},
         {"subject": ["s1", "s1", "s2"], "recording": ["run1", "run10", "run1"]},
         {"subject": [1, 1, 2], "run": [1, 10, 1]},
+        {"source": ["s1/run1.csv", "s1/run10.csv", "s2/run1.csv"]},
     ],
-    ids=["paths", "whole paths", "names", "numbers"],
+    ids=["paths", "whole paths", "names", "numbers", "any title"],
 )
 def test_one_table_for_all_files(tmp_path, columns):
     rows = []
@@ -239,3 +241,27 @@ def test_a_column_titled_as_markers_goes_before_any_other(tmp_path):
         tmp_path / "a.csv", index=False
     )
     assert_is_the_recording(read(tmp_path, "a.csv", events="left = 13\nright = 17")[0])
+
+
+def test_marker_rows_may_all_stand_at_the_end(tmp_path):
+    notes = pd.DataFrame({"Time (s)": 500 + ONSETS / RATE, "Marker": CODES})
+    pd.concat([table().drop(columns="Marker"), notes]).to_csv(tmp_path / "a.csv", index=False)
+    assert_is_the_recording(read(tmp_path, "a.csv")[0])
+
+
+def test_markers_under_an_empty_title(tmp_path):
+    table().rename(columns={"Marker": ""}).to_csv(tmp_path / "a.csv", index=False)
+    assert_is_the_recording(read(tmp_path, "a.csv")[0])
+
+
+def test_blocks_within_one_recording_are_all_its_own(tmp_path):
+    table().drop(columns="Marker").to_csv(tmp_path / "block1.csv", index=False)
+    rows = {"block": np.repeat([1, 2], 4), "onset": ONSETS / RATE, "value": CODES}
+    pd.DataFrame(rows).to_csv(tmp_path / "labels.csv", index=False)
+    assert_is_the_recording(read(tmp_path, "*.csv", "events_file = 'labels.csv'")[0])
+
+
+def test_a_number_within_json_is_no_code(tmp_path):
+    markers = np.array(["", '{"n":1,"f":13}', '{"n":2,"f":17}'])[PULSES]
+    table(markers=markers).to_csv(tmp_path / "a.csv", index=False)
+    assert "none of the study's events" in refusal(tmp_path, "a.csv")

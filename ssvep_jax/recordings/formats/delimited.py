@@ -48,7 +48,11 @@ def read_csv(study: Study, path: Path) -> Recording:
     is_trigger = [
         i in (*untitled, layout.marker)
         or (i not in timing and not numeric[i] and _is_sparse_text(table, i))
-        or (nameless and numeric[i] and looks_like_trigger(table.numbers(i)))
+        or (
+            numeric[i]
+            and (nameless or names[i].startswith("Unnamed"))
+            and looks_like_trigger(table.numbers(i))
+        )
         for i in range(len(names))
     ]
     triggers = pick_triggers(study, path, names, is_trigger)
@@ -111,17 +115,24 @@ def _untitled_markers(study: Study, table: Table) -> range:
 
 def _rows_aside(table: Table, picks: Sequence[int], triggers: Sequence[int]) -> np.ndarray:
     """Which rows are no samples, but markers or another sensor's. Other empty rows are lost samples."""
-    empty = np.mean([table.cells[column].isna().to_numpy() for column in picks], axis=0) > 0.5
+    missing = np.array([table.cells[column].isna().to_numpy() for column in picks])
+    present = (~missing).sum(axis=1)
+    empty = missing[2 * present >= present.max()].mean(axis=0) > 0.5  # a slow sensor may be among the picks
     aside = np.zeros_like(empty)
     for column, cells in table.cells.items() if empty.any() and not empty.all() else ():
         filled = cells.notna().to_numpy()
         if column in triggers:
-            aside |= (
-                empty & filled & ~cells.isin([0, "0"]).to_numpy() & (cells != cells.shift()).to_numpy(bool)
-            )
-        elif filled[~empty].mean() < 0.01:
-            aside |= empty & filled
+            filled = _is_marked(cells)
+            if filled[~empty].any():  # then a level may be held through lost samples
+                filled &= (cells != cells.shift()).to_numpy(bool)
+        elif filled[~empty].mean() >= 0.01:
+            continue
+        aside |= empty & filled
     return aside
+
+
+def _is_marked(cells: pd.Series) -> np.ndarray:
+    return np.array(cells.notna() & ~cells.isin([0, "0"]))
 
 
 def _clock(
@@ -176,9 +187,12 @@ def _events(
     levels = _levels(table, column)
     if not aside.any():
         return trigger_events(study, "column", name, levels).on(clock)
-    silent = aside & table.cells[column].isna().to_numpy()  # another sensor's row does not end a held level
-    levels = levels[np.maximum.accumulate(np.where(silent, 0, np.arange(len(levels))))]
-    events = trigger_events(study, "column", name, levels)
+    marked = _is_marked(table.cells[column])
+    if marked[~aside].any():  # another sensor's row does not end a held level
+        levels = levels[np.maximum.accumulate(np.where(aside & ~marked, 0, np.arange(len(levels))))]
+        events = trigger_events(study, "column", name, levels)
+    else:  # each row is an event, even if it repeats the one before
+        events = Events(f"column {name}", np.flatnonzero(marked), list(map(str, levels[marked])), row=name)
     rows = events.sample
     sample = dataclasses.replace(events, sample=rows - np.cumsum(aside)[rows] + aside[rows]).on(clock).sample
     if clock is not None and stamps is not None:
