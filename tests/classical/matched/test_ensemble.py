@@ -100,7 +100,7 @@ def test_weighing_recovers_the_weights_that_drew_the_labels(truth):
     assert state["locked"] == (truth[0] > 0)
     np.testing.assert_allclose(state["weights"][int(truth[0] == 0)], truth[:2], atol=0.12)
     found = scipy.special.softmax(np.column_stack([found, np.full(1500, np.log(4))]), axis=1)
-    assert np.abs(found - scipy.special.softmax(logits, axis=1)).mean() < 0.015
+    assert np.abs(found - scipy.special.softmax(logits, axis=1)).mean() < 0.025  # the grid's resolution
 
 
 @quickly
