@@ -12,7 +12,9 @@ import numpy as np
 from jax import Array
 
 from ssvep_jax.classical.linalg import eigh, einsum
+from ssvep_jax.classical.matched.amplitudes import power_of
 from ssvep_jax.classical.method import State
+from ssvep_jax.classical.references import harmonic_frequencies
 from ssvep_jax.data.trials import Description
 
 _SMOOTH, _OWN, _VARYING, LOG_PRIORS = np.array(
@@ -25,9 +27,11 @@ _SMOOTH, _OWN, _VARYING, LOG_PRIORS = np.array(
 ).T
 
 _DELAY_SPREAD = 0.04  # seconds over which a response to one change of light is spread
-_USUAL_POWER = 1.5  # of a fundamental in each component, over the noise's, for each second of window
+_USUAL_POWER = 1.0  # of a fundamental in each component, over the noise's, for each second of window
 _USUAL_WINDOWS = 6.0  # windows' worth of belief in that power
-_BY_CHANCE = 0.5  # how much of the scatter of noise's eigenvalues is taken off a pattern's power
+_BY_CHANCE = 0.5  # how much of the scatter of the noise's eigenvalues is taken off a pattern's power
+_IN_STEP = 0.8  # the weight of the belief that all components carry a response at one phase
+_ONE_PATTERN = 0.5  # and of the belief that all harmonics spread over the components alike
 
 
 def learn_responses(amplitudes: Array, shares: Array, description: Description, seconds: float) -> State:
@@ -37,40 +41,48 @@ def learn_responses(amplitudes: Array, shares: Array, description: Description, 
     and all patterns are alike, so that only power at a class's harmonics counts.
     """
     orders = np.arange(1, amplitudes.shape[2] + 1, dtype=np.float32)
-    weighted = amplitudes * shares[:, :, None, None]
-    patterns, power = _patterns(weighted, amplitudes, shares.sum(), _USUAL_POWER * seconds / orders**2)
+    visible = harmonic_frequencies(description, len(orders)) < description.rate / 2
+    counts, weighted = shares.sum(0)[:, None] * visible, amplitudes * shares[:, :, None, None]
+    products = einsum("nkhc,nkhd->hcd", weighted, amplitudes.conj())
+    patterns, power = _patterns(products, counts.sum(0), _USUAL_POWER * seconds / orders)
     sums = einsum("khc,hic->khi", weighted.sum(0), patterns)
 
     # Gaussian-process regression over the classes. One decomposition serves patterns of any power.
-    root = jnp.sqrt(shares.sum(0) + 1e-6)
-    kernels = _kernels(description, orders)
-    strengths, directions = eigh(einsum("k,ahkl,l->ahkl", root, kernels, root))
-    reach = einsum("ahkl,l,ahjl->ahkj", kernels, root, directions)
-    spread = einsum("ahj,hi->ahji", strengths + _VARYING[:, None, None], power)
-    gains = power[None, :, None] / (1 + jnp.maximum(spread, 0))
-    observed = einsum("ahjk,khi->ahji", directions, sums / root[:, None, None])
+    root, kernels = jnp.sqrt(counts + 1e-6), _kernels(description, orders)
+    strengths, directions = eigh(einsum("kh,ahkl,lh->ahkl", root, kernels, root))
+    reach = einsum("ahkl,lh,ahjl->ahkj", kernels, root, directions)
+    spread = einsum("ahj,hi->ahji", jnp.maximum(strengths, 0) + _VARYING[:, None, None], power)
+    gains = power[None, :, None] / (1 + spread)
+    observed = einsum("ahjk,khi->ahji", directions, sums / root[..., None])
+    unknown = jnp.maximum(1 - einsum("ahkj,ahji->akhi", reach**2, gains), 0)
     return {
         "patterns": patterns,
-        "means": einsum("ahkj,ahji->akhi", reach, gains * observed),
-        "variances": power[None, None] * jnp.maximum(1 - einsum("ahkj,ahji->akhi", reach**2, gains), 0),
+        "means": visible[None, ..., None] * einsum("ahkj,ahji->akhi", reach, gains * observed),
+        "variances": visible[None, ..., None] * power[None, None] * unknown,
     }
+
+
+def reversed_fundamental(responses: State) -> State:
+    """The first account alone, with each fundamental half a cycle out of step."""
+    means, variances = responses["means"][:1], responses["variances"][:1]
+    return responses | {"means": means.at[:, :, 0].multiply(-1), "variances": variances}
 
 
 def log_odds(responses: State, amplitudes: Array) -> Array:
     """`[account, window, class]`: how much likelier the amplitudes are with that class than as noise."""
     seen = einsum("nkhc,hic->nkhi", amplitudes, responses["patterns"])[None]
     means, variances = responses["means"][:, None], responses["variances"][:, None]
-    return (_power(seen) - _power(seen - means) / (1 + variances) - jnp.log1p(variances)).sum((3, 4))
+    return (power_of(seen) - power_of(seen - means) / (1 + variances) - jnp.log1p(variances)).sum((3, 4))
 
 
-def _patterns(weighted: Array, amplitudes: Array, count: Array, usual: np.ndarray) -> tuple[Array, Array]:
+def _patterns(products: Array, counts: Array, usual: np.ndarray) -> tuple[Array, Array]:
     """The filters `[harmonic, pattern, component]` that part the responses, and the power through each."""
-    products = einsum("nkhc,nkhd->hcd", weighted, amplitudes.conj())
-    # Components mostly move in step, so differences of phase between them are only half believed.
-    energies, patterns = eigh((products + products.real) / 2)
-    noise = count + _BY_CHANCE * jnp.sqrt(amplitudes.shape[-1] * count)
-    excess = jnp.maximum(energies - noise, 0) + _USUAL_WINDOWS * usual[:, None]
-    return patterns.conj(), excess / (count + _USUAL_WINDOWS)
+    components = products.shape[-1]
+    excess = products - einsum("h,cd->hcd", counts, np.eye(components))
+    excess += _ONE_PATTERN * (einsum("h,gcd->hcd", usual / usual.sum(), excess.real) - excess)
+    energies, patterns = eigh(excess + _IN_STEP * (excess.real - excess))
+    energies = jnp.maximum(energies - _BY_CHANCE * jnp.sqrt(components * counts)[:, None], 0)
+    return patterns.conj(), (energies + _USUAL_WINDOWS * usual[:, None]) / (counts[:, None] + _USUAL_WINDOWS)
 
 
 def _kernels(description: Description, orders: np.ndarray) -> np.ndarray:
@@ -79,7 +91,3 @@ def _kernels(description: Description, orders: np.ndarray) -> np.ndarray:
     smooth = np.exp(-2 * (np.pi * _DELAY_SPREAD * apart) ** 2)
     own = np.broadcast_to(np.eye(description.num_classes), smooth.shape)
     return (np.multiply.outer(_SMOOTH, smooth) + np.multiply.outer(_OWN, own)).astype(np.float32)
-
-
-def _power(amplitudes: Array) -> Array:
-    return amplitudes.real**2 + amplitudes.imag**2

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from ssvep_jax.classical.adaptive import phasors
-from ssvep_jax.classical.linalg import eigh, einsum
+from ssvep_jax.classical.linalg import einsum
 from ssvep_jax.classical.matched.equalising import equalise
 from ssvep_jax.classical.matched.noise import effective_rank, learn_whitening, trust, whiten
 from ssvep_jax.classical.references import harmonic_frequencies, reference_basis
@@ -20,11 +20,13 @@ from ssvep_jax.data.trials import Description
 SIDES = np.array([0.0, -1.0, 1.0])
 """Where amplitudes are measured, in frequency bins from a harmonic. A steady wave is 0 one bin away."""
 
-_SEPARABLE, _RIDGE = 0.6, 0.04  # as in the matched filter
+_SEPARABLE, _RIDGE = 0.85, 0.004  # see `learn_whitening`
 _CHANGE, _BURSTS = 0.5, 0.7  # see `equalise`
-_ROUND_NOISE = 32.0  # windows' worth of belief that the background is the same in all components
 _BROAD = 5.0  # Hz over which the background's level is smooth
-_LEAST_NOISE = 0.1  # filters and flat channels leave gaps, which must not be amplified
+_LEAST_NOISE = 0.1  # filters leave gaps in the spectrum, which must not be amplified
+# How far a window is left out of the background at its own class's harmonics. At 1, a peak of the background
+# could pass for a response for ever. At 0, a class that is chosen often would become background.
+_OWN_LEFT_OUT = 0.7
 
 
 def learn_noise(
@@ -54,37 +56,33 @@ def measure(whitening: Array, windows: Array, description: Description, harmonic
 def learn_background(
     amplitudes: Array, shares: Array, used: Array, description: Description, samples: int
 ) -> Array:
-    """The matrices `[class, harmonic, component, component]` that `standardise` applies."""
-    count, _, classes, harmonics, components = amplitudes.shape
+    """The variance `[class, harmonic]` of the noise in one component."""
+    count, _, classes, harmonics, _ = amplitudes.shape
     frequencies = _frequencies(description, harmonics, samples)
     apart = frequencies[0].reshape(-1, 1) - frequencies.reshape(1, -1)  # [harmonic of a class, measured]
     bins, visible = apart * samples / description.rate, frequencies.reshape(1, -1) < description.rate / 2
     near, broad = (np.exp(-(distance**2) / 2) * visible for distance in (bins, apart / _BROAD))
     near *= 2 / np.maximum(near.sum(1, keepdims=True), 1)  # three bins hold about two independent amplitudes
 
-    # A window shows the background only at the frequencies that its own class leaves free.
     covered = np.minimum((np.sinc(bins) ** 2).reshape(classes, harmonics, -1).sum(1), 1)
-    free = used[:, None] * jnp.maximum(1 - einsum("nk,kg->ng", shares, covered), 0)
-    flat = amplitudes.reshape(count, -1, components)
-    parts = jnp.concatenate([flat.real, flat.imag]) * jnp.sqrt(jnp.tile(free, (2, 1)))[..., None]
-    products, counts = einsum("ngc,ngd->gcd", parts, parts), free.sum(0)
+    weights = used[:, None] * (1 - _OWN_LEFT_OUT * einsum("nk,kg->ng", shares, covered))
+    rank = effective_rank(einsum("nkhc,nkhd->cd", amplitudes[:, 0], amplitudes[:, 0].conj()).real)
+    power = (weights * power_of(amplitudes).sum(-1).reshape(count, -1)).sum(0) / rank
 
-    power = einsum("gcc->g", products) / effective_rank(products.sum(0))
-    broad_level = (einsum("fg,g->f", broad, power) + 1) / (einsum("fg,g->f", broad, counts) + 1)
-    seen = einsum("fg,g->f", near, counts)
-    level = (einsum("fg,g->f", near, power) + broad_level) / (seen + 1)
-    covariance = einsum("fg,gcd->fcd", near, products) + einsum(
-        "f,cd->fcd", _ROUND_NOISE * level, np.eye(components)
-    )
-    variances, directions = eigh(covariance / (seen + _ROUND_NOISE)[:, None, None])
-    # The symmetric root keeps a response's pattern alike from one frequency to the next.
-    scaled = directions * lax.rsqrt(jnp.maximum(variances, _LEAST_NOISE))[..., None]
-    return einsum("fic,fid->fcd", scaled, directions).reshape(classes, harmonics, components, components)
+    def average(kernel: np.ndarray, guess: Array | float) -> Array:
+        """The guess counts as one window."""
+        return (einsum("fg,g->f", kernel, power) + guess) / (einsum("fg,ng->f", kernel, weights) + 1)
+
+    return jnp.maximum(average(near, average(broad, 1.0)), _LEAST_NOISE).reshape(classes, harmonics)
 
 
 def standardise(background: Array, amplitudes: Array) -> Array:
     """`[window, class, harmonic, component]`, at the harmonics themselves."""
-    return einsum("khcd,nkhd->nkhc", background.astype(amplitudes.dtype), amplitudes[:, 0])
+    return amplitudes[:, 0] * lax.rsqrt(background)[None, :, :, None]
+
+
+def power_of(amplitudes: Array) -> Array:
+    return amplitudes.real**2 + amplitudes.imag**2
 
 
 def _frequencies(description: Description, harmonics: int, samples: int) -> np.ndarray:
