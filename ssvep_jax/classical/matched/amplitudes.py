@@ -24,9 +24,6 @@ _SEPARABLE, _RIDGE = 0.85, 0.004  # see `learn_whitening`
 _CHANGE, _BURSTS = 0.5, 0.7  # see `equalise`
 _BROAD = 5.0  # Hz over which the background's level is smooth
 _LEAST_NOISE = 0.1  # filters leave gaps in the spectrum, which must not be amplified
-# How far a window is left out of the background at its own class's harmonics. At 1, a peak of the background
-# could pass for a response for ever. At 0, a class that is chosen often would become background.
-_OWN_LEFT_OUT = 0.7
 
 
 def learn_noise(
@@ -64,8 +61,10 @@ def learn_background(
     near, broad = (np.exp(-(distance**2) / 2) * visible for distance in (bins, apart / _BROAD))
     near *= 2 / np.maximum(near.sum(1, keepdims=True), 1)  # three bins hold about two independent amplitudes
 
+    # A window that surely holds a response is no background at its harmonics. An unsure one mostly is, or a
+    # peak of the background could pass for a response for ever.
     covered = np.minimum((np.sinc(bins) ** 2).reshape(classes, harmonics, -1).sum(1), 1)
-    weights = used[:, None] * (1 - _OWN_LEFT_OUT * einsum("nk,kg->ng", shares, covered))
+    weights = used[:, None] * jnp.maximum(1 - einsum("nk,kg->ng", shares**2, covered), 0)
     rank = effective_rank(einsum("nkhc,nkhd->cd", amplitudes[:, 0], amplitudes[:, 0].conj()).real)
     power = (weights * power_of(amplitudes).sum(-1).reshape(count, -1)).sum(0) / rank
 
