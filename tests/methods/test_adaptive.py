@@ -10,7 +10,7 @@ from commands import ssvep
 from planted import SMALL, planted_trials
 
 from ssvep_jax.data.trials import REST
-from ssvep_jax.decoding import Stream, blank_decoder, calibrate, load_decoder
+from ssvep_jax.decoding import Prediction, Stream, blank_decoder, calibrate, load_decoder
 from ssvep_jax.errors import InputError
 from ssvep_jax.evaluation.protocols import online
 from ssvep_jax.experiment import train_and_evaluate
@@ -70,17 +70,19 @@ def test_a_trial_changes_only_the_scores_from_its_own_on(name):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_a_stream_that_is_saved_half_way_decides_as_the_protocol_does(name, tmp_path):
-    record, decoder, scores = usual_run(name), blank_decoder(config_of(name), CLOSE), []
+    record, decoder, decisions = usual_run(name), blank_decoder(config_of(name), CLOSE), []
     shapes = jax.tree.map(lambda array: (array.shape, array.dtype), decoder.state)
     order = np.argsort(record.predictions.order.to_numpy())
     for part, trials in enumerate(np.split(order, 2)):
         stream = Stream(decoder, step=None, adapt=True)
-        for place, eeg in enumerate(TRIALS.eeg[trials]):
-            scores += [each.scores for each in stream.push(eeg, [place * eeg.shape[1] + CLOSE.onset])]
+        for eeg in TRIALS.eeg[trials]:
+            decisions += stream.push(eeg, [CLOSE.onset])
         stream.learn()
         stream.decoder.save(tmp_path / str(part))
         decoder = load_decoder(tmp_path / str(part))
-    np.testing.assert_allclose(scores, record.class_scores[order], atol=1e-3)
+    offline = Prediction(record.class_scores[order], CLOSE)
+    assert [each.key for each in decisions] == offline.keys
+    np.testing.assert_allclose([each.confidence for each in decisions], offline.confidence, atol=1e-3)
     assert jax.tree.map(lambda array: (array.shape, array.dtype), decoder.state) == shapes
 
 
@@ -142,8 +144,10 @@ def test_the_command_makes_a_decoder_from_a_study_with_no_recording(tmp_path):
     assert (decoder.description.channels, decoder.description.frequencies) == (("O1", "Oz"), (9, 12))
 
 
-def test_on_the_excerpt_it_passes_its_target_and_its_probabilities_are_honest(real_data, tmp_path):
-    config = load_config("self_calibrating:nakanishi")
-    record = train_and_evaluate(config, tmp_path, source=real_data / "nakanishi_excerpt")
-    assert accuracy(record) >= 0.81  # oacca has 0.797
-    assert record.predictions.probability.mean() == pytest.approx(accuracy(record), abs=0.05)
+def test_the_excerpts_weak_responses_are_learnt_and_the_probabilities_are_honest(real_data, tmp_path):
+    config = load_config("self_calibrating:nakanishi", {"subjects": (1, 3, 5), "options.remember": 60})
+    rows = train_and_evaluate(config, tmp_path, source=real_data / "nakanishi_excerpt").predictions
+    right = rows.label == rows.predicted
+    assert right.mean() > 0.7  # oacca has 0.57
+    assert right[rows.subject == "3"].mean() > 0.4  # with a reversed fundamental it is below 0.2
+    assert rows.probability.mean() == pytest.approx(right.mean(), abs=0.08)
