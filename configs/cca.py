@@ -10,7 +10,11 @@ On an excerpt of `nakanishi` (5 of its 15 blocks) expect 16.7% at 0.4 s and 51.3
 from ml_collections import ConfigDict
 
 from ssvep_jax.configs import base
+from ssvep_jax.data.bands import USUAL_BAND
 
 
 def get_config(dataset: str = "benchmark") -> ConfigDict:
-    return base.classical(dataset, "cca", bank="none")
+    config = base.classical(dataset, "cca", bank="none")
+    if base.is_raw(dataset):
+        config.preprocessing.bandpass = USUAL_BAND
+    return config

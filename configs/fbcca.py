@@ -10,6 +10,7 @@ On an excerpt of `nakanishi` (5 of its 15 blocks) expect 14.7% at 0.4 s and 46.5
 from ml_collections import ConfigDict
 
 from ssvep_jax.configs import base
+from ssvep_jax.data.bands import USUAL_BAND
 
 
 def get_config(dataset: str = "benchmark") -> ConfigDict:
@@ -17,5 +18,5 @@ def get_config(dataset: str = "benchmark") -> ConfigDict:
     config.preprocessing.bank_on = "trial"  # these filters ring for longer than a short window lasts
     base.papers_filter(config)
     if base.is_raw(dataset):
-        config.preprocessing.bands = 5  # higher bands would hold little but what cleaning has weakened
+        config.preprocessing.update(bandpass=USUAL_BAND, bands=5)  # five bands start within it
     return config

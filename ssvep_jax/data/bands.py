@@ -6,6 +6,9 @@ from typing import Any
 from ssvep_jax import signal
 from ssvep_jax.data.trials import REST, Description
 
+USUAL_BAND = (5.0, 45.0)
+"""In Hz: what `cca` and `fbcca` keep of raw recordings, above the drift and below the hum."""
+
 _PAPERS_STEP = 8.0  # Hz: the lowest stimulus of Benchmark, at whose multiples the papers' sub-bands start
 _PAPERS_CEILING = 90.0  # Hz, where the papers' sub-bands end
 
@@ -18,6 +21,14 @@ def cleaning_band(description: Description) -> tuple[float, float]:
     """The edges in Hz of what cleaning keeps: every flicker, and its strongest harmonics."""
     lowest, highest = min(flickers(description)), max(flickers(description))
     return 0.6 * lowest, max(min(3 * highest, _PAPERS_CEILING), 45.0, 1.3 * highest)
+
+
+def bandpass_edges(settings: Mapping[str, Any], description: Description) -> tuple[float, ...]:
+    """The config's `bandpass`. With `clean`, the usual band gives way if it would cut off a flicker."""
+    low, high = USUAL_BAND
+    fits = 1.2 * low <= min(flickers(description)) and 1.2 * max(flickers(description)) <= high
+    edges = tuple(settings["bandpass"])
+    return () if settings.get("clean") and edges == USUAL_BAND and not fits else edges
 
 
 def filter_bank(settings: Mapping[str, Any], description: Description) -> signal.FilterBank:

@@ -8,6 +8,7 @@ import numpy as np
 
 MAINS = (50.0, 60.0)
 _HUM_WANDER = 0.75  # Hz by which the hum's size and phase are free to move
+_HIGHEST_DEGREE = 4  # of that movement; more would take a flicker's harmonic beside the hum too
 _LEAST_HUM = 3.0  # times the power beside it
 _LONGEST_DETECTION = 2**22  # samples of all channels; more would not change the answer
 
@@ -17,7 +18,7 @@ class Cleaning:
     """The arguments of `clean`, for stretches that may begin with padding."""
 
     rate: float
-    band: tuple[float, float]
+    band: tuple[float, float] | None
     hum: tuple[float, ...]
 
     def __call__(self, eeg: np.ndarray) -> np.ndarray:
@@ -69,8 +70,10 @@ def hum_frequencies(mains: float, rate: float) -> tuple[float, ...]:
     return tuple(mains * order for order in range(1, math.ceil(rate / 2 / mains))) if mains else ()
 
 
-def clean(eeg: np.ndarray, rate: float, band: tuple[float, float], hum: tuple[float, ...]) -> np.ndarray:
-    """`eeg[..., time]` without sinusoids at the frequencies `hum`, and causally filtered to `band` in Hz.
+def clean(
+    eeg: np.ndarray, rate: float, band: tuple[float, float] | None, hum: tuple[float, ...]
+) -> np.ndarray:
+    """`eeg[..., time]` without its slope and the frequencies `hum`, and causally filtered to any `band`.
 
     The hum is fitted and subtracted, because a notch filter would still be ringing a second after it starts.
     """
@@ -79,6 +82,8 @@ def clean(eeg: np.ndarray, rate: float, band: tuple[float, float], hum: tuple[fl
     waves, fit = _nuisance(eeg.shape[-1], rate, hum)
     eeg = eeg.astype(np.float64)
     eeg -= (eeg @ fit) @ waves
+    if band is None:
+        return eeg.astype(np.float32)
     sos = _band_filter(rate, *band)
     # The filter starts as if the signal had stood at its first value for ever.
     return scipy.signal.sosfilt(sos, eeg - eeg[..., :1]).astype(np.float32)
@@ -87,7 +92,8 @@ def clean(eeg: np.ndarray, rate: float, band: tuple[float, float], hum: tuple[fl
 @functools.lru_cache(maxsize=64)
 def _nuisance(samples: int, rate: float, hum: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
     """The waveforms `[wave, time]` of a straight line and the hum, and the matrix that fits their weights."""
-    degree = min(1 + int(2 * _HUM_WANDER * samples / rate), max(samples // (8 * len(hum) + 1) - 1, 0))
+    affordable = max(samples // (8 * len(hum) + 1) - 1, 0)
+    degree = min(1 + int(2 * _HUM_WANDER * samples / rate), _HIGHEST_DEGREE, affordable)
     envelopes = np.polynomial.legendre.legvander(np.linspace(-1, 1, samples), max(degree, 1)).T
     angles = 2 * np.pi * np.outer(hum, np.arange(samples)) / rate
     carriers = np.concatenate([np.sin(angles), np.cos(angles)])

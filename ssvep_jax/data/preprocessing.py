@@ -48,9 +48,10 @@ class Preprocessing:
             )
         offsets = window_offsets(config, description)
         cleaning = context = None
+        edges = bands.bandpass_edges(settings, description)
         if settings.get("clean"):
             hum = hum_frequencies(settings["mains"] or 0.0, rate)
-            cleaning = Cleaning(rate, bands.cleaning_band(description), hum)
+            cleaning = Cleaning(rate, None if edges else bands.cleaning_band(description), hum)
         if not settings.get("look_ahead", True):
             before = min(description.onset + offsets[0], to_samples(_LONGEST_CONTEXT, rate))
             context = max(before, 0) if cleaning or filters_trials(settings) else 0
@@ -58,7 +59,7 @@ class Preprocessing:
             inputs=description.channels if average_reference else channels,
             channels=channels,
             average_reference=average_reference,
-            bandpass=_bandpass(settings["bandpass"], rate),
+            bandpass=_bandpass(edges, rate),
             bank=bands.filter_bank(settings, description),
             bank_on_trials=settings["bank_on"] == "trial",
             offsets=offsets,

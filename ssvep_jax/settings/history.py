@@ -43,13 +43,16 @@ CHANGED = [
     ),
     Change({}, {"preprocessing.look_ahead": (True, False)}),
     Change({}, {f"{stage}.last_batch": ("drop", "keep") for stage in _STAGES}),
-    Change({"dataset": "custom"}, {"preprocessing.bandpass": ((5.0, 45.0), ())}),
     *(
         Change({"dataset": dataset, **where}, fields)
         for dataset in ("custom", "wearable", "wearable/wet", "wearable/dry")
         for where, fields in [
             ({}, {"preprocessing.clean": (False, True)}),
-            ({"method": "fbcca"}, {"preprocessing.bands": (7, 5)}),
+            ({"method": "cca"}, {"preprocessing.bandpass": ((), (5.0, 45.0))}),
+            (
+                {"method": "fbcca"},
+                {"preprocessing.bands": (7, 5), "preprocessing.bandpass": ((), (5.0, 45.0))},
+            ),
             ({"model.name": "CompactCNN"}, {"preprocessing.bandpass": ((9.0, 30.0), ())}),
             ({"model.name": "TimeCNN"}, {"preprocessing.bandpass": ((6.0, 90.0), ())}),
             ({"model.name": "SpectrumCNN"}, {"preprocessing.bandpass": ((6.0, 90.0), ())}),

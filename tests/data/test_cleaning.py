@@ -102,3 +102,9 @@ def test_the_defaults_decode_an_unfiltered_recording(real_data, tmp_path, name, 
     source = real_data / "recordings" / "openvep" / "study.toml"
     record = train_and_evaluate(load_config(f"{name}:custom"), tmp_path, source=source)
     assert record.config["preprocessing"]["mains"] == 60 and record.results()["accuracy"] >= least
+
+
+@pytest.mark.parametrize("frequencies", [(4.0, 5.0, 6.5), (43.0, 65.0, 71.0)])
+def test_the_default_band_of_fbcca_gives_way_to_slow_and_fast_flickers(frequencies):
+    trials = raw_trials(50.0, dataclasses.replace(RAW, frequencies=frequencies))
+    assert (fitted("fbcca", trials, window=1.0)(trials).labels == trials.label).all()
