@@ -20,7 +20,7 @@ Wanted = Callable[[str], bool]
 Rows = Iterator[dict[str, str]]
 
 # The share of each config's epochs that a projection rests on; 1 runs it whole.
-_SHARES = {"guney_fast": {"Ours": 1, "PyTorch": 0.2}, "guney": {"Ours": 0.04, "PyTorch": 0.015}}
+_SHARES = {"guney_fast": {"Ours": 1, "PyTorch": 1}, "guney": {"Ours": 0.06, "PyTorch": 0.03}}
 
 
 def logits(wanted: Wanted) -> tuple[list[dict[str, str]], bool]:
@@ -113,8 +113,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("words", nargs="*")
     parser.add_argument("--repeats", type=int, default=5, help="timings behind each median")
-    parser.add_argument("--peer", default="", help="where some peers' names hold this text, try only those")
-    parser.add_argument("--full", action="store_true", help="run every schedule whole, which takes hours")
+    parser.add_argument(
+        "--peer", default="", help="try only the peers whose names hold this text, uncompiled"
+    )
+    parser.add_argument("--full", action="store_true", help="run every schedule whole, and project none")
     parser.add_argument(
         "--data", default=os.environ.get("SSVEP_TEST_DATA"), help="a folder of real recordings"
     )

@@ -29,9 +29,9 @@ class Case:
     refine: Callable[[str], dict[str, SetUp]] | None = None
 
     def with_peers(self, text: str) -> "Case":
-        """With only the peers whose names hold `text`, if there are any."""
+        """With only the peers whose names hold `text`, unrefined; unchanged if there are none."""
         named = {name: peer for name, peer in self.peers.items() if text.casefold() in name.casefold()}
-        return dataclasses.replace(self, peers=named or self.peers)
+        return dataclasses.replace(self, peers=named, refine=None) if text and named else self
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,7 +107,7 @@ def _start(set_up: SetUp, stack: contextlib.ExitStack) -> list[Connection]:
         process.start()
         theirs.close()
         stack.callback(process.join)
-        stack.callback(process.kill)
+        stack.callback(ours.close)  # which ends it
         pipes.append(ours)
     for pipe in pipes:
         _receive(pipe)
@@ -133,7 +133,10 @@ def _serve(set_up: SetUp, pipe: Connection) -> None:
     work = set_up()
     pipe.send(None)
     while True:
-        pipe.recv()
+        try:
+            pipe.recv()
+        except EOFError:
+            return
         started = time.perf_counter()
         work()
         seconds = time.perf_counter() - started

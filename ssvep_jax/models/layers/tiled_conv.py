@@ -185,7 +185,9 @@ def _maximum(y: jax.Array, batch: int) -> jax.Array:
 
 
 @_maximum.defjvp
-def _maximum_jvp(batch: int, primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, ...]:
+def _maximum_jvp(
+    batch: int, primals: tuple[jax.Array], tangents: tuple[jax.Array]
+) -> tuple[jax.Array, jax.Array]:
     """Keeps only the place of each winner, so that the backward pass need not read `y`."""
     (y,), (tangent,) = primals, tangents
     best, winner = y[0], jnp.zeros_like(y[0])
