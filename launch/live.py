@@ -115,12 +115,13 @@ def main(arguments: Sequence[str]) -> None:
 def run(network: "Network") -> None:
     from ssvep_jax.live import Amplifier, Recorder, Session
     from ssvep_jax.live.amplifier import parse_unit
-    from ssvep_jax.live.paradigm import decoder_study
+    from ssvep_jax.live.paradigm import decoder_study, keep_with_decoder
     from ssvep_jax.recordings import read_study
 
     unit = None if FLAGS.unit is None else parse_unit(FLAGS.unit)
     study = read_study(FLAGS.source) if FLAGS.source else None
     decoder = _decoder() if FLAGS.decoder else None
+    fallback_study = study or (decoder_study(Path(FLAGS.decoder)) if decoder else None)
     recorder = Recorder(FLAGS.record) if FLAGS.record else None
     with _console() as console, _until_interrupted() as interrupted:
         tally = Tally(console, decoder.decoder.description.keys if decoder else ())
@@ -132,7 +133,7 @@ def run(network: "Network") -> None:
             amplifier=Amplifier(FLAGS.stream, FLAGS.channels, unit, FLAGS.rate),
             markers=FLAGS.markers,
             study=study,
-            fallback_study=decoder_study(Path(FLAGS.decoder)) if decoder and not study else None,
+            fallback_study=fallback_study,
             publish=FLAGS.publish,
             max_lag=FLAGS.max_lag,
         )
@@ -140,12 +141,16 @@ def run(network: "Network") -> None:
             while not (interrupted.is_set() or console.broken or _timed_out(session)):
                 session.step()
                 console.status = status_line(
-                    session.status, decoder and tally.decisions, recorder and recorder.trials
+                    session.status,
+                    tally.decisions if decoder else None,
+                    recorder.trials if recorder else None,
                 )
         finally:
             session.close()
             if decoder and FLAGS.output and session.has_had_eeg:
                 decoder.decoder.save(FLAGS.output)
+                if fallback_study:
+                    keep_with_decoder(fallback_study, Path(FLAGS.output))
                 console.print(f"Decoder: {FLAGS.output}")
         if _timed_out(session) and not session.has_had_eeg:
             raise InputError(f"No EEG came within {FLAGS.timeout:g} s. {session.problem}")

@@ -37,7 +37,7 @@ class LiveDecoder:
 
     def __init__(self, decoder: Decoder, **options: Any) -> None:
         self.missed = 0  # trials without a decision
-        self._options = {"step": None, "late": _LATE} | options
+        self._options: dict[str, Any] = {"step": None, "late": _LATE} | options
         self._description, self._rate = decoder.description, decoder.description.rate
         # The seconds after an onset by which the stream has surely decided.
         self._reach = (decoder.window_start + decoder.window_samples) / self._rate + 0.1
@@ -166,9 +166,11 @@ class LiveDecoder:
         if decision.onset is None:
             return Result(decision, seconds, None, None)
         onset = self._open.pop(decision.onset)
-        return Result(decision, seconds, onset.marker, onset.target and self._label_of(onset.target))
+        return Result(decision, seconds, onset.marker, self._label_of(onset.target))
 
-    def _label_of(self, target: Target) -> int | None:
+    def _label_of(self, target: Target | None) -> int | None:
+        if target is None:
+            return None
         own = self._description
         wanted = dataclasses.replace(own, frequencies=(target.frequency,), phases=(target.phase,))
         return matching_labels(own, wanted)[0]

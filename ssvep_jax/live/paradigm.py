@@ -70,4 +70,6 @@ def decoder_study(folder: Path) -> Study | None:
 
 
 def keep_with_decoder(study: Study, folder: Path) -> None:
-    files.write_text(folder.expanduser() / STUDY_FILE, study_text(study))
+    """Saves what a live session can use of the study, beside a decoder that was calibrated with it."""
+    text = study_text(study, names=study.names, unit=study.unit, trigger=study.trigger)
+    files.write_text(folder.expanduser() / STUDY_FILE, text)

@@ -1,6 +1,5 @@
 """The live loop: EEG and markers in, decisions and a recording out."""
 
-import collections
 import dataclasses
 import logging
 import math
@@ -11,6 +10,7 @@ import numpy as np
 
 from ssvep_jax.errors import InputError
 from ssvep_jax.live.amplifier import Amplifier, columns_named, columns_of
+from ssvep_jax.live.backlog import Backlog, Piece
 from ssvep_jax.live.clock import SampleClock, Stretch
 from ssvep_jax.live.connection import Connection
 from ssvep_jax.live.decoding import LiveDecoder, Result
@@ -25,7 +25,6 @@ from ssvep_jax.recordings.columns import by_type
 _log = logging.getLogger(__name__)
 
 DECISIONS = "ssvep-decisions"
-_PIECE = 0.25  # seconds of a backlog that are decoded before the inlets are read again
 _QUIET = 5.0  # seconds of signal within which a fault is not reported twice
 _RATE_SECONDS = 10  # of unbroken signal, after which the measured rate is trusted
 _SAME_COMPUTER = 0.05  # seconds between two time corrections
@@ -38,12 +37,6 @@ class Status(NamedTuple):
     bad: dict[str, str]  # what is wrong with each bad channel
 
 
-class _Piece(NamedTuple):
-    arrived: float
-    values: np.ndarray
-    stamps: np.ndarray
-
-
 @dataclasses.dataclass
 class _Run:
     """What lasts from connecting to an EEG stream until losing it."""
@@ -53,33 +46,12 @@ class _Run:
     trigger: int | None  # the column with the markers, if they come within the EEG
     clock: SampleClock
     monitor: Monitor
-    pulled_at: float | None = None
-    backlog: collections.deque[_Piece] = dataclasses.field(default_factory=collections.deque)
+    backlog: Backlog
     levels: Trigger = dataclasses.field(default_factory=Trigger)
     gain: float = 1.0  # of the samples last decoded
     behind: bool = False
     jumped_at: int = 0  # the first sample after the last jump of the stamps
     reported: dict[str, int] = dataclasses.field(default_factory=dict)  # the sample of each fault's last note
-
-    @property
-    def piece_length(self) -> int:
-        return math.ceil(_PIECE * self.header.rate)
-
-    def add_to_backlog(self, values: np.ndarray, stamps: np.ndarray, since: float, now: float) -> None:
-        for start in range(0, len(stamps), self.piece_length):
-            end = min(start + self.piece_length, len(stamps))
-            arrived = since + (now - since) * end / len(stamps)  # if they came evenly since the last look
-            self.backlog.append(_Piece(arrived, values[start:end], stamps[start:end]))
-
-    def next_piece(self) -> _Piece:
-        """Small pieces are joined, or a backlog would shrink no faster than new ones arrive."""
-        pieces = [self.backlog.popleft()]
-        length = len(pieces[0].stamps)
-        while self.backlog and length < self.piece_length:
-            pieces.append(self.backlog.popleft())
-            length += len(pieces[-1].stamps)
-        arrived, values, stamps = zip(*pieces, strict=True)
-        return _Piece(arrived[-1], np.concatenate(values), np.concatenate(stamps))
 
 
 class Session:
@@ -116,7 +88,7 @@ class Session:
         self._amplifier, self._max_lag = amplifier or Amplifier(), max_lag
         self._study_is_given = study is not None
         self._study = self._usual_study = study or fallback_study
-        self._trigger_name = markers or (study and study.trigger)
+        self._trigger_name = markers or (self._study and self._study.trigger)
         self._reader, self._repeats, self._marker_levels = MarkerReader(self._study), Repeats(), Trigger()
         self._decodes_trials = decoder is not None and not decoder.runs_free
         can_run_free = decoder and self._decodes_trials and not decoder.decoder.phase_locked
@@ -163,7 +135,7 @@ class Session:
             self._network.sleep(timeout)
         self._receive_markers()
         if run and run.backlog:
-            self._process(run, run.next_piece())
+            self._process(run, run.backlog.pop())
         elif run and self._decoder:
             self._publish(self._decoder.push(np.zeros((len(run.columns), 0)), run.clock))
         if run is None or not run.backlog:
@@ -192,6 +164,8 @@ class Session:
         self._run, self._has_run, self._repeats = run, True, Repeats()
         self._look_for_markers()  # first, for a source may start as soon as its EEG has a listener
         self._last_sample_at = self._network.now()
+        if run.trigger is not None:
+            _log.info("The markers are read from the channel %s.", run.header.channels[run.trigger].name)
         if self._recorder:
             if run.trigger is not None:
                 self._recorder.explain(self._study)
@@ -214,7 +188,7 @@ class Session:
         channels = [header.channels[i] for i in columns]
         microvolts, trusted = self._amplifier.microvolts(channels, self._study), bool(self._amplifier.unit)
         monitor = Monitor([channel.name for channel in channels], header.rate, microvolts, trusted)
-        return _Run(header, columns, trigger, SampleClock(header.rate), monitor)
+        return _Run(header, columns, trigger, SampleClock(header.rate), monitor, Backlog(header.rate))
 
     def _end_run(self, reason: str = "the EEG stream stopped") -> None:
         if self._run:
@@ -246,19 +220,14 @@ class Session:
     def _receive_eeg(self, run: _Run, timeout: float) -> None:
         """Empties the inlet, whose content liblsl would throw away if the stream stopped."""
         pulled = [self._eeg.pull(timeout)]
-        while len(pulled[-1][1]) > run.piece_length:
+        while len(pulled[-1][1]) > run.backlog.piece_length:
             pulled.append(self._eeg.pull())
-        now = self._network.now()
-        since, run.pulled_at = now if run.pulled_at is None else run.pulled_at, now
-        if not len(pulled[0][1]):
-            return
-        values, stamps = (
-            np.concatenate([part for part in parts if len(part)]) for parts in zip(*pulled, strict=True)
-        )
-        self._last_sample_at, self.has_had_eeg = now, True
-        if self._recorder:
-            self._recorder.add_samples(values, stamps)
-        run.add_to_backlog(values, stamps, since, now)
+        now, pulled = self._network.now(), [part for part in pulled if len(part[1])]
+        run.backlog.add(pulled, now)
+        for values, stamps in pulled:
+            self._last_sample_at, self.has_had_eeg = now, True
+            if self._recorder:
+                self._recorder.add_samples(values, stamps)
 
     def _receive_markers(self) -> None:
         while len((pulled := self._markers.pull())[1]) and (inlet := self._markers.inlet):
@@ -287,9 +256,10 @@ class Session:
 
     def _on_marker(self, marker: Marker, *, from_stream: bool) -> None:
         is_trial = self._reader.announces_trial(marker.text)
-        if self._repeats.is_repeat(marker):
-            if is_trial:
-                _log.warning("The marker %s came twice. The second is ignored.", printable(marker.text))
+        # Other markers, such as one for each frame, may well repeat.
+        matters = is_trial or (self._study and self._study.is_onset(marker.text))
+        if matters and self._repeats.is_repeat(marker):
+            _log.warning("The marker %s came twice. The second is ignored.", printable(marker.text))
             return
         if self._recorder and from_stream:
             self._recorder.add_marker(marker)
@@ -298,7 +268,7 @@ class Session:
         if (onset := self._reader.read(marker)) and self._decoder and self._decodes_trials:
             self._decoder.expect(onset)
 
-    def _process(self, run: _Run, piece: _Piece) -> None:
+    def _process(self, run: _Run, piece: Piece) -> None:
         lag = self._network.now() - piece.arrived
         if self._decoder and lag > self._max_lag and not run.behind:
             _log.warning(

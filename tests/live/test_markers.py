@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ssvep_jax.live.markers import Marker, MarkerReader, Trigger, marker_text
-from ssvep_jax.live.paradigm import parse_study, study_text
+from ssvep_jax.live.paradigm import decoder_study, keep_with_decoder, parse_study, study_text
 from ssvep_jax.recordings.study import Target
 
 STUDY = parse_study("""
@@ -63,6 +63,13 @@ def test_a_study_survives_being_written(keep_rest):
     again = parse_study(study_text(study))
     assert dataclasses.replace(again, path=study.path, files=study.files) == study
     assert again.events['left "é"'] == Target(10, 1.5 * np.pi, "😀")
+
+
+def test_a_decoders_folder_keeps_what_a_live_session_needs(tmp_path):
+    assert decoder_study(tmp_path) is None
+    study = dataclasses.replace(STUDY, unit=0.02235, trigger="D", names=("O1", "D"))
+    keep_with_decoder(study, tmp_path)
+    assert dataclasses.replace(decoder_study(tmp_path), path=study.path, files=study.files) == study
 
 
 def test_numbers_and_levels_are_markers_too():

@@ -61,6 +61,12 @@ def test_it_is_on_disk_without_being_closed_and_opens_with_its_last_chunk_cut(tm
     assert_holds(tmp_path, np.arange(12))
 
 
+def test_markers_that_start_no_trial_are_all_kept(tmp_path):
+    frames = [(sample, "frame") for sample in range(0, 200, 4)]
+    Laboratory(recorder=Recorder(tmp_path)).play(SIGNAL[:300], frames).session.close()
+    assert pyxdf.load_xdf(tmp_path / "unmarked-001.xdf")[0][1]["time_series"] == [["frame"]] * 50
+
+
 def test_restarts_and_later_sessions_add_runs_and_a_run_without_trials_is_set_aside(tmp_path):
     lab = Laboratory(recorder=Recorder(tmp_path)).play(SIGNAL[:400])
     lab.eeg.alive = False

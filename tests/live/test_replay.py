@@ -38,16 +38,15 @@ def test_files_with_an_onset_marker_a_delay_and_a_gap(tmp_path, locked, playback
     assert len(lab.results) == 23 and [result.cued for result in lab.results[:3]] == [0, 1, None]
 
 
-def test_files_of_epochs(tmp_path, locked):
-    np.savez(tmp_path / "epochs.npz", x=TRIALS.eeg, y=TRIALS.label + 1)
-    keys = (
-        'files = "*.npz"\nduration = 1\nrate = 250\ndelay = 0.1\nlabels = "y"\nnames = ["O1", "Oz", "O2"]\n'
-    )
-    (tmp_path / "study.toml").write_text(keys + 'axes = ["trial", "channel", "time"]\n' + EVENTS)
+@pytest.mark.parametrize("first", [0, 60])  # the second start after their flicker does
+def test_files_of_epochs(tmp_path, locked, first):
+    np.savez(tmp_path / "epochs.npz", x=TRIALS.eeg[..., first:], y=TRIALS.label + 1)
+    keys = f'files = "*.npz"\nduration = 1\nrate = 250\ndelay = {(25 - first) / 250}\nlabels = "y"\n'
+    keys += 'names = ["O1", "Oz", "O2"]\naxes = ["trial", "channel", "time"]\n'
+    (tmp_path / "study.toml").write_text(keys + EVENTS)
     study = read_study(tmp_path)
-    assert (
-        len(replayed(locked, read_trials(study, keep_unknown=True)[0], study, takes_of_files).results) == 12
-    )
+    lab = replayed(locked, read_trials(study, keep_unknown=True)[0], study, takes_of_files)
+    assert len(lab.results) == 12
 
 
 @pytest.mark.parametrize("speed", [0.5, 4])
