@@ -54,6 +54,9 @@ CHANGED = [
                 {"preprocessing.bands": (7, 5), "preprocessing.bandpass": ((), (5.0, 45.0))},
             ),
             ({"model.name": "CompactCNN"}, {"preprocessing.bandpass": ((9.0, 30.0), ())}),
+            # These two take its filter in Waytowich's sweep.
+            ({"method": "cca"}, {"preprocessing.bandpass": ((9.0, 30.0), ())}),
+            ({"method": "combined_cca"}, {"preprocessing.bandpass": ((9.0, 30.0), ())}),
             ({"model.name": "TimeCNN"}, {"preprocessing.bandpass": ((6.0, 90.0), ())}),
             ({"model.name": "SpectrumCNN"}, {"preprocessing.bandpass": ((6.0, 90.0), ())}),
         ]

@@ -54,3 +54,10 @@ def test_an_old_folder_resumes_with_the_defaults_of_its_release(nakanishi, tmp_p
     config.stop_at = 0.9
     with pytest.raises(InputError, match="stop_at=None"):
         train_and_evaluate(config, tmp_path, **nakanishi)
+
+
+def test_waytowichs_sweep_on_raw_recordings_resumes_with_its_filter():
+    for config in load_config("waytowich_methods:custom").methods:
+        stored = as_released(config)
+        stored["preprocessing"]["bandpass"] = (9.0, 30.0)
+        assert not history.differences(stored, config, 1)
