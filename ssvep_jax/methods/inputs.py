@@ -79,6 +79,8 @@ class Inputs:
             config, labels, second = self._second_part(config, first, labels)
             others = (second,)
         pipeline = Pipeline.build(config, first.with_classes(labels))
+        if pipeline.preprocessing.unfiltered:
+            others = tuple(_unfiltered_like(pipeline.preprocessing, other) for other in others)
         name, subjects = config["dataset"], config["subjects"]
         part = _Part(name, self._source, subjects, tuple(labels), pipeline.preprocessing, first.rate, False)
         return Experiment(pipeline, (part, *others))
@@ -189,6 +191,19 @@ def splits_of(experiment: Experiment, windows: Windows) -> list[Split]:
             f"None of test_subjects={config['test_subjects']} is among the subjects. Change either."
         )
     return with_every_class(experiment.pipeline.method, config, windows, splits)
+
+
+def _unfiltered_like(first: Preprocessing, second: _Part) -> _Part:
+    """Dynamic stopping filters the windows of both data sets as those of the first."""
+    if [name.casefold() for name in first.inputs] != [
+        name.casefold() for name in second.preprocessing.inputs
+    ]:
+        raise InputError(
+            "With stop_at, an average reference needs the same channels in both data sets. "
+            "Set preprocessing.reference=none, or stop_at=None."
+        )
+    preprocessing = dataclasses.replace(second.preprocessing, unfiltered=True, context=first.context)
+    return second._replace(preprocessing=preprocessing)
 
 
 def _open(name: str, **arguments: Any) -> Dataset:

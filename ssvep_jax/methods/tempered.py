@@ -75,9 +75,16 @@ class Tempered:
     def _folds(self, windows: Windows, split: Split) -> list[Split]:
         if not getattr(self.method, "learns", True):
             return [dataclasses.replace(split, test=require_windows(split.train, split))]
-        return inner_folds(
-            windows, split, _NETWORK_FOLDS if isinstance(self.method, NetworkMethod) else _FOLDS
-        )
+        network = self.method if isinstance(self.method, NetworkMethod) else None
+        folds = inner_folds(windows, split, _NETWORK_FOLDS if network else _FOLDS)
+        # Such a fold would fit on the pool, whose scores say nothing of a model of the user's own.
+        emptied = len(split.calibration) and not all(len(fold.calibration) for fold in folds)
+        if emptied and not (network and network.config["stages"] != "subject"):
+            raise InputError(
+                f"There is only one calibration trial of each class for {split.name}, and trials must be "
+                "held out to turn scores into probabilities. Add a block, or use `recommended`."
+            )
+        return folds
 
 
 def inner_folds(windows: Windows, split: Split, most: int) -> list[Split]:

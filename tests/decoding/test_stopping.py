@@ -10,6 +10,8 @@ from ssvep_jax.decoding import Stream, calibrate, load_decoder
 from ssvep_jax.errors import InputError
 from ssvep_jax.evaluation.metrics import itr
 from ssvep_jax.evaluation.protocols import leave_one_block_out
+from ssvep_jax.methods.base import Job, Workspace
+from ssvep_jax.methods.inputs import Inputs
 from ssvep_jax.methods.pipeline import Pipeline
 from ssvep_jax.methods.stopping import growing_windows
 from ssvep_jax.methods.tempered import fit_sharpness, inner_folds
@@ -94,3 +96,23 @@ def test_inner_folds_hold_out_training_trials_and_never_see_the_test_block(one_b
 def test_too_few_trials_to_hold_any_out_are_explained():
     with pytest.raises(InputError, match="held out"):
         calibrate(CONFIG, TRIALS[TRIALS.block == 0], cross_validate=False)
+
+
+def test_other_subjects_do_not_stand_in_for_a_users_only_block():
+    trials = planted_trials()
+    pipeline = Pipeline.build(CONFIG, trials.description)
+    windows = pipeline.preprocessing.windows(trials)
+    job = Job(next(leave_one_block_out(windows, 1)), pipeline.config)
+    with pytest.raises(InputError, match="one calibration trial"):
+        list(pipeline.method.fit(windows, [job], Workspace()))
+
+
+def test_a_second_data_set_is_filtered_at_each_length_too(nakanishi):
+    across = {"protocol": "cross_dataset", "test_dataset": "nakanishi", "subjects": "1", "test_subjects": "2"}
+    common = {"stop_at": 0.8, "preprocessing.clean": True, "preprocessing.mains": 50}
+    inputs = Inputs(test_source=nakanishi["source"], **nakanishi)
+    joined, alone = (
+        inputs.windows(inputs.set_up(load_config("etrca:nakanishi", common | own)))
+        for own in (across, {"subjects": "2"})
+    )
+    np.testing.assert_array_equal(joined.eeg[joined.held_out], alone.eeg)
