@@ -42,7 +42,8 @@ def fine_tune(
     Args:
         model: Maps a batch to logits. It trains with the dropout rates that it was built with.
         variables: Where every subject starts, from `train_from_scratch`, `model.init` or a decoder.
-        x: The inputs `[subject, trial, ...]`, or a list of them where subjects have unequal counts.
+        x: The inputs `[subject, trial, ...]`, or a list of them where subjects have unequal counts. They
+            reach the model as they are, so for a decoder's model take them from `decoder.inputs`.
         labels: Class numbers from 0, `[subject, trial]` or a list likewise.
         optimizer: Any of optax's. A schedule in it counts each subject's own steps.
         epochs: Passes over each subject's trials.
@@ -134,6 +135,8 @@ def _train(
             f"{type(network.model).__name__} needs templates. Start from `train_from_scratch`, or add "
             '{"constants": {"templates": ...}} to the variables.'
         )
+    constants = start["constants"]
+    start["constants"] = _for_scaled_inputs(constants, examples.x[:1])
     classes = jax.eval_shape(network.evaluate, start, examples.x[:1]).shape[-1]
     if examples.labels.min() < 0 or examples.labels.max() >= classes:
         raise InputError(
@@ -147,5 +150,15 @@ def _train(
         for i, (count, end) in enumerate(zip(counts, np.cumsum(counts), strict=True))
     ]
     results = train_population(network, recipe, examples, members, None, resources or Resources(), title)
-    trained = {result.member: result.variables for result in results}
+    trained = {result.member: result.variables | {"constants": constants} for result in results}
     return [{name: trained[member][name] for name in variables} for member in members]
+
+
+def _for_scaled_inputs(constants: dict[str, Any], x: np.ndarray) -> dict[str, Any]:
+    """A decoder's constants without those that `decoder.inputs` has already applied to `x`."""
+    rest = {name: value for name, value in constants.items() if name not in ("whitener", "shift", "scale")}
+    return (
+        rest | {"templates": Network.inputs(jnp.asarray(x), constants)[1]}
+        if "templates" in constants
+        else rest
+    )

@@ -49,6 +49,24 @@ def test_fine_tuning_equals_a_plain_loop_over_subjects(counts):
         assert_same(jax.tree.map(lambda leaf, i=subject: leaf[i], tuned), variables)
 
 
+def test_a_decoders_variables_are_tuned_on_its_inputs_without_scaling_them_again():
+    class Matching(nn.Module):
+        @nn.compact
+        def __call__(self, x, templates):
+            return nn.Dense(6)(x) @ templates.T
+
+    templates = np.float32(X[0, :3])
+    start = Matching().init(KEY, X[0], templates)
+    held = {"shift": np.float32(1), "scale": np.float32(4), "templates": 4 * templates + 1}
+    arguments = {"optimizer": optax.sgd(0.1), "epochs": 3, "key": KEY}
+    plain, tuned = (
+        fine_tune(Matching(), start | {"constants": constants}, X[:1], LABELS[:1], **arguments)
+        for constants in ({"templates": templates}, held)
+    )
+    assert_same(tuned["params"], plain["params"])
+    assert_same(jax.tree.map(lambda leaf: leaf[0], tuned["constants"]), held)
+
+
 @pytest.mark.parametrize(("last_batch", "steps"), [("keep", 3), ("drop", 2)])
 def test_an_incomplete_last_batch_is_kept_or_dropped(last_batch, steps):
     # With this loss every step moves the first bias by exactly the learning rate.
