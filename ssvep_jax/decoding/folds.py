@@ -93,11 +93,14 @@ def _fitted_again(
     if not (provenance := read_provenance(run)):
         raise InputError(f"{run} mixes the models of several points. Open the point that sweep.json names.")
     if (
-        not inputs.locations["source"]
+        not any(inputs.locations.values())
         and record.config["dataset"] != "simulated"
         and not (run / "folds.json").exists()
     ):
-        raise InputError(f"{run} does not say where its data are. Give source=.")
+        raise InputError(
+            f"{run} does not say where its data are. Give source=, or if they were downloaded, "
+            "the TFDS cache as data_dir=."
+        )
     try:
         experiment = inputs.set_up(record.config)
         fingerprint = inputs.data_fingerprint(experiment)
