@@ -70,7 +70,7 @@ def _content(thing: Any, within: tuple[int, ...]) -> str:
             held = [cell.cell_contents for cell in thing.__closure__ or ()]
             # A library's globals change only with its version, but those of a config file are its settings.
             own = thing.__module__ == "__main__" or thing.__module__ not in sys.modules
-            held += [thing.__globals__.get(name) for name in thing.__code__.co_names if own]
+            held += [thing.__globals__.get(name) for name in _names_in(thing.__code__) if own]
             parts = thing.__code__, thing.__defaults__, thing.__kwdefaults__, held
         case types.CodeType():
             parts = thing.co_code, thing.co_consts, thing.co_names
@@ -86,10 +86,18 @@ def _content(thing: Any, within: tuple[int, ...]) -> str:
             parts = thing
         case set() | frozenset():
             parts = sorted(thing, key=repr)
+        case _ if hasattr(thing, "__wrapped__"):  # as by `jax.jit`
+            parts = [thing.__wrapped__]
         case _ if hasattr(thing, "__array__"):
             return np.asarray(thing).tobytes().hex()
         case _ if type(thing).__repr__ is object.__repr__:
-            parts = type(thing), getattr(thing, "__dict__", {})
+            parts = type(thing), vars(type(thing)).get("__call__"), getattr(thing, "__dict__", {})
         case _:
             return re.sub(r" at 0x\w+", "", repr(thing))
     return f"({','.join(_content(part, (*within, id(thing))) for part in parts)})"
+
+
+def _names_in(code: types.CodeType) -> list[str]:
+    """The names that a function looks up, with those of the functions inside it."""
+    inner = [constant for constant in code.co_consts if isinstance(constant, types.CodeType)]
+    return [*code.co_names, *(name for each in inner for name in _names_in(each))]

@@ -112,11 +112,14 @@ def build_model(config: Config, num_classes: int) -> nn.Module:
     cls = find_plugin("model.name", name) if is_plugin(name) else getattr(models, name)
     if not (isinstance(cls, type) and issubclass(cls, nn.Module)):
         raise InputError(f"model.name={name} is not a Flax module. Name a subclass of flax.linen.Module.")
-    known = [field.name for field in dataclasses.fields(cls)]
+    known = {field.name: field.type for field in dataclasses.fields(cls)}
     if "dtype" not in known and fields.get("dtype") == "float32":  # every config has it, but a model need not
         del fields["dtype"]
     for field in fields.keys() - set(known):
         raise unknown(f"field of {name}", field, known)
+    for field, value in fields.items():  # a config holds a function, such as an activation, by its name
+        if isinstance(value, str) and is_plugin(value) and known[field] not in (str, "str"):
+            fields[field] = find_plugin(f"model.{field}", value)
     if "dtype" in fields:
         fields["dtype"] = jnp.dtype(fields["dtype"])
     if "num_classes" not in known:

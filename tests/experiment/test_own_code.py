@@ -1,22 +1,27 @@
 """A researcher's own functions and methods in configs, and the results that come out."""
 
 import json
+import runpy
 import struct
 import subprocess
 import sys
 
+import flax.linen as nn
 import numpy as np
 import optax
 import pytest
 from planted import tiny_guney
 
+from ssvep_jax.configs import base
 from ssvep_jax.data import load_trials
 from ssvep_jax.decoding import load_decoder
 from ssvep_jax.errors import InputError
 from ssvep_jax.evaluation.record import read_record
 from ssvep_jax.experiment import make_sweep, run_sweep, train_and_evaluate
+from ssvep_jax.methods.architecture import build_model
 from ssvep_jax.plugins import plugin_name
 from ssvep_jax.settings import load_config
+from ssvep_jax.settings.fields import as_plain
 from ssvep_jax.training import Resources
 
 MINE = """
@@ -34,6 +39,10 @@ class Plain(nn.Module):
     @nn.compact
     def __call__(self, x):
         return nn.Dense(self.num_classes)(x.reshape(len(x), -1))
+
+class Squashed(Plain):
+    activation: object = nn.relu
+    note: str = ""
 
 class Noisy(nn.Module):
     num_classes: int
@@ -139,6 +148,28 @@ print(plugin_name(config.training.schedule), plugin_name(config.fine_tuning.opti
     stored = json.loads((run / "config.json").read_text())
     assert names.split() == [stored["training"]["schedule"], stored["fine_tuning"]["optimizer"]]
     assert len({plugin_name(optax.cosine_decay_schedule(1.0, steps)) for steps in (10, 20, 20)}) == 2
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "f = jax.jit(lambda step: step / {})",
+        "END = {}\nf = lambda step: jax.tree.map(lambda each: each / END, step)",
+        "class F:\n    def __call__(self, step): return step / {}\nf = F()",
+    ],
+)
+def test_an_edit_changes_a_functions_name_wherever_it_is(code, tmp_path):
+    def name(value):
+        (tmp_path / "config.py").write_text("import jax\n" + code.format(value))
+        return plugin_name(runpy.run_path(str(tmp_path / "config.py"))["f"])
+
+    assert name(10) == name(10) != name(20)
+
+
+def test_a_models_field_may_be_a_function(mine):
+    config = base.network("simulated", "own_code:Squashed", "channels", activation=nn.tanh, note="a:b")
+    model = build_model(as_plain(config), 3)
+    assert (model.activation, model.note) == (nn.tanh, "a:b")
 
 
 @pytest.mark.parametrize(
