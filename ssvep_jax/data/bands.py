@@ -41,7 +41,11 @@ def filter_bank(settings: Mapping[str, Any], description: Description) -> signal
     if not settings.get("clean") or kind == "none":
         return signal.design_bank(kind, bands, rate, step=step)
     # A filter that is designed for another rate has all its edges moved in proportion.
-    stretch = max(1.0, 1.15 * max(flickers(description)) / _PAPERS_CEILING)
-    if kind == "bassi" and stretch == 1:
-        stretch = step / _PAPERS_STEP
+    least = 1.15 * max(flickers(description)) / _PAPERS_CEILING
+    stretch = max(1.0, least)
+    if kind == "bassi":
+        if least > min(flickers(description)) / _PAPERS_STEP:  # its first band cannot span them all
+            kind = "chebyshev"
+        elif stretch == 1:
+            stretch = step / _PAPERS_STEP
     return signal.design_bank(kind, bands, rate / stretch, step=step / stretch)

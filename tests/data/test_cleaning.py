@@ -59,7 +59,15 @@ def test_padding_before_a_recordings_start_does_not_spoil_the_fit_of_the_hum():
 
 @pytest.mark.parametrize("kind", ["chebyshev", "bassi", "guney"])
 @pytest.mark.parametrize(
-    "frequencies", [(4.0, 5.0, 6.0), (9.0, 12.0, 15.0), (60.5, 65.0, 70.0), (90.0, 95.0, 99.0)]
+    "frequencies",
+    [
+        (4.0, 5.0, 6.0),
+        (9.0, 12.0, 15.0),
+        (60.5, 65.0, 70.0),
+        (90.0, 95.0, 99.0),
+        (4.0, 30.0, 65.0),
+        (5.0, 30.0, 95.0),
+    ],
 )
 def test_cleaning_and_the_first_band_keep_every_flicker(kind, frequencies):
     description = dataclasses.replace(RAW, rate=500.0, frequencies=frequencies)
