@@ -126,7 +126,10 @@ def _train(
 ) -> list[Variables]:
     """A model for each run of `counts` examples, with the same collections as `variables`."""
     if not isinstance(recipe.optimizer, optax.GradientTransformation):
-        raise InputError(f"optimizer is {recipe.optimizer!r}. Give one of optax's, such as optax.adam(1e-3).")
+        raise InputError(
+            f"optimizer is {recipe.optimizer!r}. Give one of optax's, such as optax.adam(1e-3) or "
+            "optax.MultiSteps(...).gradient_transformation()."
+        )
     if "params" not in variables:
         raise InputError('The variables have no "params". Give all that `model.init` returns.')
     start = jax.device_get({"constants": {}, **flax.core.unfreeze(dict(variables))})

@@ -102,6 +102,7 @@ def test_flaxs_own_dropout_and_its_name_for_the_mode_work():
         ({"variables": {}}, 'no "params"'),
         ({"epochs": 0}, "at least 1"),
         ({"loss": "hinges"}, "hinge"),
+        ({"loss": optax.softmax_cross_entropy, "x": X[:, :3], "labels": LABELS[:, :3]}, "one-hot"),
     ],
 )
 def test_wrong_arguments_are_named(changes, message):
