@@ -46,17 +46,12 @@ def load_fold(run: Path, subject: int | str | None, block: int | None, moved: Ma
     name, blocks = _rows_meant(record, subject, block)
     # A run of version 1 has no such file.
     in_sweep = (run.parent.parent / "sweep.json").is_file()
-    content = {"data": {}, "checkpoints": "../../" * in_sweep + "checkpoints", "folds": []}
+    content: dict[str, Any] = {"data": {}, "checkpoints": "../../" * in_sweep + "checkpoints", "folds": []}
     if (run / "folds.json").is_file():
         content = files.read_versioned_json(run / "folds.json", FORMAT_VERSION)
-    checkpoints = Checkpoints((run / str(content["checkpoints"])).resolve())
+    checkpoints = Checkpoints((run / content["checkpoints"]).resolve())
     return _from_checkpoint(content, checkpoints, name, blocks) or _fitted_again(
-        run,
-        record,
-        Inputs(**{**content["data"], **moved}),
-        checkpoints,
-        name,
-        blocks,  # type: ignore[dict-item]
+        run, record, Inputs(**{**content["data"], **moved}), checkpoints, name, blocks
     )
 
 

@@ -98,6 +98,7 @@ class Stream:
         self._late = to_samples(late, self._rate)
         self._step = None if step is None else max(1, to_samples(step, self._rate))
         self._count = 0
+        self._past: np.ndarray | None = None
         self._unlearnt: np.ndarray | None = None
         self.interrupt()
 
@@ -144,7 +145,7 @@ class Stream:
 
     def interrupt(self) -> None:
         """Tells of a break in the signal. No window will reach across it; what has been learnt stays."""
-        self._past: np.ndarray | None = None
+        self._past = None
         self._start = self._count  # of the unbroken signal
         self._due: list[_Due] = []  # in order of their ends
         if self._step:

@@ -36,6 +36,20 @@ class Change(NamedTuple):
     until: int = 1  # the last format version of run folders that had the earlier default
 
 
+_ON_RAW_DATA: list[tuple[dict[str, Any], dict[str, tuple[Any, Any]]]] = [
+    ({}, {"preprocessing.clean": (False, True)}),
+    ({"method": "cca"}, {"preprocessing.bandpass": ((), (5.0, 45.0))}),
+    (
+        {"method": "fbcca"},
+        {"preprocessing.bands": (7, 5), "preprocessing.bandpass": ((), (5.0, 45.0))},
+    ),
+    ({"model.name": "CompactCNN"}, {"preprocessing.bandpass": ((9.0, 30.0), ())}),
+    # These two take its filter in Waytowich's sweep.
+    ({"method": "cca"}, {"preprocessing.bandpass": ((9.0, 30.0), ())}),
+    ({"method": "combined_cca"}, {"preprocessing.bandpass": ((9.0, 30.0), ())}),
+    ({"model.name": "TimeCNN"}, {"preprocessing.bandpass": ((6.0, 90.0), ())}),
+    ({"model.name": "SpectrumCNN"}, {"preprocessing.bandpass": ((6.0, 90.0), ())}),
+]
 CHANGED = [
     Change(
         {"method": "matched_filter"},
@@ -46,20 +60,7 @@ CHANGED = [
     *(
         Change({"dataset": dataset, **where}, fields)
         for dataset in ("custom", "wearable", "wearable/wet", "wearable/dry")
-        for where, fields in [
-            ({}, {"preprocessing.clean": (False, True)}),
-            ({"method": "cca"}, {"preprocessing.bandpass": ((), (5.0, 45.0))}),
-            (
-                {"method": "fbcca"},
-                {"preprocessing.bands": (7, 5), "preprocessing.bandpass": ((), (5.0, 45.0))},
-            ),
-            ({"model.name": "CompactCNN"}, {"preprocessing.bandpass": ((9.0, 30.0), ())}),
-            # These two take its filter in Waytowich's sweep.
-            ({"method": "cca"}, {"preprocessing.bandpass": ((9.0, 30.0), ())}),
-            ({"method": "combined_cca"}, {"preprocessing.bandpass": ((9.0, 30.0), ())}),
-            ({"model.name": "TimeCNN"}, {"preprocessing.bandpass": ((6.0, 90.0), ())}),
-            ({"model.name": "SpectrumCNN"}, {"preprocessing.bandpass": ((6.0, 90.0), ())}),
-        ]
+        for where, fields in _ON_RAW_DATA
     ),
     Change(
         {"model.name": "ConvCA"},

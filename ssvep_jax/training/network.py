@@ -111,7 +111,7 @@ class Network:
     def _parameters(self) -> dict[str, inspect.Parameter]:
         return dict(inspect.signature(self.model.__call__).parameters)
 
-    def _mode(self, train: bool) -> dict[str, bool]:
+    def _mode(self, train: bool) -> dict[str, Any]:
         names = self._parameters.keys() & _MODE_ARGUMENTS.keys()
         # `nn.Sequential` passes whatever it is given on to its first layer.
         if not names and "VAR_KEYWORD" in (p.kind.name for p in self._parameters.values()):

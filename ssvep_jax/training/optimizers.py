@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ import optax
 from ssvep_jax.errors import InputError, unknown
 from ssvep_jax.plugins import find_plugin, is_plugin, named_or_plugin
 
-Optimizer = str | optax.GradientTransformation | Callable[[Any], optax.GradientTransformation]
+Optimizer: TypeAlias = str | optax.GradientTransformation | Callable[[Any], optax.GradientTransformation]
 """A name, a whole optimiser, or a function from the learning rate to one."""
 Schedule = str | Callable[..., Any]
 """A name, or a function of `step` or of `(step, steps)` whose result multiplies the learning rate."""
