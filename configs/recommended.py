@@ -1,4 +1,4 @@
-"""Our best decoder for a user who calibrates: a Bayesian matched filter.
+"""Our best decoder for a user who calibrates: a Bayesian matched filter that adapts to each window's noise.
 
     ssvep train --config=recommended:benchmark --workdir=runs/recommended
 

@@ -28,7 +28,7 @@ def changeability(white: Array, used: Array) -> Array:
     return jnp.clip(4 * (first * second).sum() / (((first + second) ** 2).sum() + 1e-9), 0, 1)
 
 
-def equalise(white: Array, change: Array, bursts: Array, rate: float) -> Array:
+def equalise(white: Array, change: Array | float, bursts: Array | float, rate: float) -> Array:
     """Each of `white[window, component, time]`, divided by its own noise's covariance and loudness.
 
     The covariance is the window's, with weight `change`, and otherwise the identity. Likewise `bursts`

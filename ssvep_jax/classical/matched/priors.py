@@ -57,7 +57,7 @@ def blended_priors(description: Description, samples: int, harmonics: int, refre
     }
     if refresh > 2 * max(description.frequencies):
         kinds["edges"] = _edge_responses(description, time, refresh, _BLENDED_SHARPNESS)
-    kinds = {kind: np.float32(each / max(np.linalg.norm(each), TINY)) for kind, each in kinds.items()}
+    kinds = {kind: (each / (np.linalg.norm(each) + TINY)).astype(np.float32) for kind, each in kinds.items()}
     return [
         _principal(
             np.concatenate([share**0.5 * kinds[kind] for kind, share in blend.items() if kind in kinds])

@@ -57,7 +57,7 @@ def locked_odds(templates: Array, windows: Array, rate: float) -> Array:
 
     A small delay adds a multiple of the template's slope, so both are Gaussian and can be integrated out.
     """
-    shapes = jnp.stack([templates, jnp.gradient(templates, axis=-1) * rate])
+    shapes = jnp.stack([templates, jnp.asarray(jnp.gradient(templates, 1 / rate, axis=-1))])
     energy = (shapes**2).sum((2, 3))[:, None]
     match, drift = einsum("nct,skct->snk", windows, shapes)
     variances = np.array([_SIZE_VARIANCE, _JITTER**2], np.float32)[:, None, None]

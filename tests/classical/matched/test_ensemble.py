@@ -14,7 +14,7 @@ from ssvep_jax.classical.matched import equalising, priors, responses, weighing
 from ssvep_jax.classical.method import AT_REST
 from ssvep_jax.data.trials import REST, Description
 from ssvep_jax.experiment import train_and_evaluate
-from ssvep_jax.settings import load_config
+from ssvep_jax.settings import history, load_config
 
 RATE, SAMPLES, CHANNELS = 128.0, 128, 4
 FREQUENCIES, PHASES = (11.0, 8.0, 14.0, 9.5, REST), (0.0, 1.0, 2.0, 3.0, 0.0)
@@ -179,3 +179,9 @@ def test_it_leads_on_a_raw_recording_with_honest_probabilities(real_data, tmp_pa
     thirds = np.minimum(rows.probability * 3, 2).astype(int)
     surplus = (rows.probability - right).groupby(thirds)
     assert (surplus.mean().abs() < 2.5 * surplus.sem()).all()
+
+
+def test_the_recommended_command_finishes_a_folder_of_the_plain_filter():
+    stored = load_config("matched_filter:nakanishi", {"name": "recommended"})
+    assert not history.differences(stored, load_config("recommended:nakanishi"), 1)
+    assert "method" in history.differences(stored, load_config("recommended:nakanishi"), 2)
