@@ -5,15 +5,11 @@ from typing import Any
 
 from ml_collections import ConfigDict, config_dict
 
+from ssvep_jax.data.mains import is_raw
 from ssvep_jax.data.spellers import OCCIPITAL_CHANNELS
 from ssvep_jax.settings import load_config
 
 NINE_CHANNELS = OCCIPITAL_CHANNELS
-
-
-def is_raw(dataset: str) -> bool:
-    """Whether a data set may come unfiltered, with drift and hum."""
-    return dataset.partition("/")[0] in ("custom", "wearable", "moabb")
 
 
 def papers_filter(config: ConfigDict, bandpass: tuple[float, ...] = ()) -> None:

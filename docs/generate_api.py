@@ -11,8 +11,8 @@ from typing import Any
 from ssvep_jax import files
 
 PAGE = Path(__file__).with_name("api.md")
-MODULES = """training models decoding decoding.estimator data recordings settings experiment evaluation
-reporting classical signal"""
+MODULES = """training models decoding decoding.estimator live data recordings settings experiment
+evaluation reporting classical signal"""
 HEADER = """# API
 
 This page is made from the docstrings by `python docs/generate_api.py`. Whatever it lists keeps working in

@@ -1,4 +1,4 @@
-"""Settling a config's mains frequency from the trials."""
+"""Which data sets need cleaning, and settling a config's mains frequency from their trials."""
 
 import collections
 import logging
@@ -11,6 +11,11 @@ from ssvep_jax.data.preprocessing import Preprocessing
 from ssvep_jax.data.trials import Trials
 
 _log = logging.getLogger(__name__)
+
+
+def is_raw(dataset: str) -> bool:
+    """Whether a data set may come unfiltered, with drift and hum."""
+    return dataset.partition("/")[0] in ("custom", "wearable", "moabb")
 
 
 def is_unsettled(config: Mapping[str, Any]) -> bool:

@@ -51,7 +51,8 @@ def calibrate(
             other methods are fitted anew with the decoder's settings.
         trials: One subject's. For a decoder, channels are matched by name, classes by frequency, and the
             rate is resampled.
-        overrides: Config values by dotted field. A decoder accepts `seed` and those under `fine_tuning`.
+        overrides: Config values by dotted field. A decoder accepts `seed`, `preprocessing.mains`, which is
+            otherwise detected anew, and those under `fine_tuning`.
         cross_validate: Whether to estimate the accuracy too.
         resources: Chunk size and progress bars.
         probabilities: Whether to calibrate a method's scores as probabilities, on held-out trials, if they
@@ -77,13 +78,17 @@ def calibrate(
         )
     if isinstance(start, Decoder):
         for field in overrides:
-            if field != "seed" and not field.startswith("fine_tuning."):
+            if field not in ("seed", "preprocessing.mains") and not field.startswith("fine_tuning."):
                 raise InputError(
-                    f"{field} is fixed in a saved decoder. Change only seed and fine_tuning fields."
+                    f"{field} is fixed in a saved decoder. "
+                    "Change only seed, preprocessing.mains and fine_tuning fields."
                 )
         trials = _like(start.description, trials)
         earlier = start if start.config["method"] == "network" else None
-        config = override(ConfigDict(start.config), overrides)
+        probabilities |= isinstance(start._pipeline.method, Tempered)
+        config = override(
+            ConfigDict(with_mains(start.config, None)), overrides
+        )  # this room may hum otherwise
     else:
         config = override(start, overrides)
         check_config(as_plain(config))
@@ -92,9 +97,10 @@ def calibrate(
 
     pipeline = Pipeline.build(config, trials.description)
     if is_unsettled(pipeline.config):
-        mains = mains_of([(trials, pipeline.preprocessing)])
+        known = start.config["preprocessing"]["mains"] if isinstance(start, Decoder) else None
+        mains = mains_of([(trials, pipeline.preprocessing)]) or known or 0.0
         pipeline = Pipeline.build(with_mains(pipeline.config, mains), trials.description)
-    if probabilities or (earlier and isinstance(earlier._pipeline.method, Tempered)):
+    if probabilities:
         pipeline = pipeline.with_probabilities()
     windows = pipeline.preprocessing.windows(trials)
     workspace = Workspace(resources=resources or Resources())

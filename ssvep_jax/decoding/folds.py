@@ -36,7 +36,7 @@ def write_folds(
         ],
     }
     if record.checkpoints:
-        pipeline = dataclasses.replace(pipeline, config=dict(record.config))
+        pipeline = _as_tested(dataclasses.replace(pipeline, config=dict(record.config)), windows)
         content["decoder"] = with_state(pipeline, {}, windows, np.arange(len(windows)))._to_json()
     files.write_json(run / "folds.json", content)
 
@@ -115,7 +115,16 @@ def _fitted_again(
     if len(splits) > 1:
         raise _several_models(name)
     workspace = Workspace(checkpoints, inputs.windows_fingerprint(experiment))
-    return fit_decoder(experiment.pipeline, windows, splits[0], workspace)
+    decoder = fit_decoder(experiment.pipeline, windows, splits[0], workspace)
+    return dataclasses.replace(decoder, _pipeline=_as_tested(experiment.pipeline, windows))
+
+
+def _as_tested(pipeline: Pipeline, windows: Windows) -> Pipeline:
+    """The second data set of a cross-data-set run is cut at its own latency."""
+    if not windows.held_out.any():
+        return pipeline
+    timing = {field: getattr(windows.description, field) for field in ("onset", "latency", "duration")}
+    return Pipeline.build(pipeline.config, dataclasses.replace(pipeline.description, **timing))
 
 
 def _several_models(name: str) -> InputError:

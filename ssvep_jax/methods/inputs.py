@@ -12,7 +12,7 @@ import numpy as np
 
 from ssvep_jax.data import Dataset, Description, Trials, Windows, describe, open_dataset
 from ssvep_jax.data.loading import PathLike
-from ssvep_jax.data.mains import is_unsettled, mains_of, with_mains
+from ssvep_jax.data.mains import is_raw, is_unsettled, mains_of, with_mains
 from ssvep_jax.data.matching import at_rate, labels_of, matching_labels
 from ssvep_jax.data.preprocessing import Preprocessing, filters_trials, longest_window
 from ssvep_jax.data.windows import concatenate
@@ -116,6 +116,10 @@ class Inputs:
             raise InputError(
                 f"test_dataset={name} would test on training data. Choose another data set, "
                 "or subjects and test_subjects that do not overlap."
+            )
+        if is_raw(name) and not (config["preprocessing"]["clean"] or config["preprocessing"]["bandpass"]):
+            _log.warning(
+                "Warning: %s may hold drift and hum. Set preprocessing.clean=true to remove them.", name
             )
         matches = matching_labels(second, first.with_classes(labels))
         shared = {label: match for label, match in zip(labels, matches, strict=True) if match is not None}

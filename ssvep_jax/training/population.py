@@ -225,6 +225,12 @@ def _padded(member: Member, train_length: int, validation_length: int) -> Padded
 def _resume(member: Member, recipe: Recipe, checkpoints: Checkpoints) -> TrainState:
     rate = np.float32(member.hyperparameters.learning_rate)
     state = jax.device_get(initial_state(recipe, member.initial_variables(), rate))
+    if any(
+        jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key) for leaf in jax.tree.leaves(state.optimizer)
+    ):
+        raise InputError(
+            "An optimiser's key must be a plain array to be saved. Make it with jax.random.PRNGKey."
+        )
     if (saved := checkpoints.load_unfinished(member.identity)) is None:
         return state
     fresh, structure = jax.tree.flatten(state)

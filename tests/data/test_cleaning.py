@@ -116,3 +116,12 @@ def test_the_defaults_decode_an_unfiltered_recording(real_data, tmp_path, name, 
 def test_the_default_band_of_fbcca_gives_way_to_slow_and_fast_flickers(frequencies):
     trials = raw_trials(50.0, dataclasses.replace(RAW, frequencies=frequencies))
     assert (fitted("fbcca", trials, window=1.0)(trials).labels == trials.label).all()
+
+
+def test_calibrating_a_decoder_again_detects_the_new_rooms_hum_and_keeps_its_probabilities():
+    config = load_config("cca:custom", {"window": 0.6})
+    decoder = calibrate(config, raw_trials(0.0), cross_validate=False, probabilities=True).decoder
+    for hum, expected in (50.0, 50), (0.0, 50), (60.0, 60):
+        decoder = calibrate(decoder, raw_trials(hum), cross_validate=False).decoder
+        assert decoder.config["preprocessing"]["mains"] == expected
+    assert decoder(raw_trials()).probabilities.max(axis=1).min() > 0.5

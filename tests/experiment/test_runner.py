@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from planted import tiny_guney, write_nakanishi
 
+from ssvep_jax.decoding import load_decoder
 from ssvep_jax.errors import InputError
 from ssvep_jax.evaluation import itr, read_record
 from ssvep_jax.experiment import train_and_evaluate
@@ -146,6 +147,8 @@ def test_across_data_sets_classes_channels_and_rate_are_matched(nakanishi, tmp_p
         "o2",
     )
     assert len(record.predictions) == 9 and record.results()["accuracy"] == 1
+    fold = load_decoder(tmp_path / "run", subject=1)  # cuts at the study's latency, which is not Nakanishi's
+    assert fold.window_start == round(0.14 * 256)
 
 
 def test_compact_cnns_preprocessing_gives_the_reference_cca_accuracy(real_data, tmp_path):
