@@ -26,10 +26,10 @@ def _problem() -> tuple[Any, Any, list]:
 
 
 def _from_config() -> Callable[[], object]:
-    from ssvep_jax.methods.base import Job, Workspace
+    from ssvep_jax.methods.base import FitJob, Workspace
 
     pipeline, windows, splits = _problem()
-    jobs = [Job(split, pipeline.config) for split in splits]
+    jobs = [FitJob(split, pipeline.config) for split in splits]
     return lambda: list(pipeline.method.fit(windows, jobs, Workspace()))
 
 

@@ -40,6 +40,11 @@ MOVED = {
 
 RENAMED = {
     "decoding.decoder.load_decoder": "decoding.loading.load_decoder",
+    "methods.ClassicalMethod": "methods.classical.DirectFitMethod",
+    "methods.NetworkMethod": "methods.network.TwoStageMethod",
+    "methods.base.Job": "methods.base.FitJob",
+    "methods.classical.ClassicalMethod": "methods.classical.DirectFitMethod",
+    "methods.network.NetworkMethod": "methods.network.TwoStageMethod",
     "training.epochs.Assignment": "training.epochs.PaddedMember",
     "training.epochs.LOSSES": "training.losses.LOSSES",
     "training.epochs.OPTIMIZERS": "training.optimizers.OPTIMIZERS",

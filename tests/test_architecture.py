@@ -4,7 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from ssvep_jax.moved import MOVED
+from ssvep_jax.moved import MOVED, RENAMED
 
 ROOT = Path(__file__).parents[1]
 
@@ -72,3 +72,12 @@ def test_importing_the_models_is_light_and_changes_no_setting():
         "print({'tensorflow_datasets', 'matplotlib', 'sklearn'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_released_names_give_the_renamed_objects():
+    def find(path):
+        module, _, name = path.rpartition(".")
+        return getattr(importlib.import_module(f"ssvep_jax.{module}"), name)
+
+    for old, new in RENAMED.items():
+        assert find(old) is find(new)

@@ -23,8 +23,8 @@ from ssvep_jax.decoding.selection import Selection
 from ssvep_jax.decoding.unpacking import unpack
 from ssvep_jax.errors import InputError
 from ssvep_jax.evaluation.protocols import Split
-from ssvep_jax.methods.base import Job, State, Workspace, as_probabilities, is_calibrated
-from ssvep_jax.methods.network import NetworkMethod
+from ssvep_jax.methods.base import FitJob, State, Workspace, as_probabilities, is_calibrated
+from ssvep_jax.methods.network import TwoStageMethod
 from ssvep_jax.methods.pipeline import Pipeline
 from ssvep_jax.methods.stopping import StoppingMethod, first_sure, step_key
 from ssvep_jax.methods.tempered import Tempered
@@ -91,11 +91,11 @@ class Decoder:
         x = method.features(self.steps[-1]._windows(eeg, **about))
         return method.network.inputs(jax.numpy.asarray(x), variables["constants"])
 
-    def _network(self) -> tuple[NetworkMethod, State]:
+    def _network(self) -> tuple[TwoStageMethod, State]:
         method, state = self.steps[-1]._pipeline.method, self.steps[-1].state
         if isinstance(method, Tempered):
             method, state = method.method, state["fitted"]
-        if not isinstance(method, NetworkMethod):
+        if not isinstance(method, TwoStageMethod):
             raise _NoNetwork(f"{self.config['name']} is no network. What it has learnt is in `state`.")
         return method, state
 
@@ -239,7 +239,7 @@ def fit_decoder(
     pipeline: Pipeline, windows: Windows, split: Split, workspace: Workspace, start: Decoder | None = None
 ) -> Decoder:
     pretrained, seen = (start.state, start._seen) if start else (None, frozenset())
-    *_, last = pipeline.method.fit(windows, [Job(split, pipeline.config, pretrained)], workspace)
+    *_, last = pipeline.method.fit(windows, [FitJob(split, pipeline.config, pretrained)], workspace)
     return with_state(pipeline, jax.device_get(last.state), windows, split.train, seen)
 
 

@@ -17,7 +17,7 @@ from ssvep_jax.decoding.stimuli import ByClass, class_stimuli
 from ssvep_jax.decoding.unpacking import Recorded, as_epochs, event_names, unpack
 from ssvep_jax.errors import InputError
 from ssvep_jax.evaluation.protocols import NO_WINDOWS, Split
-from ssvep_jax.methods.base import Job, Workspace, as_probabilities, is_calibrated
+from ssvep_jax.methods.base import FitJob, Workspace, as_probabilities, is_calibrated
 from ssvep_jax.methods.pipeline import Pipeline
 from ssvep_jax.methods.tempered import Tempered
 from ssvep_jax.recordings.amplitude import plausible_gain
@@ -187,7 +187,7 @@ class SSVEPClassifier(ClassifierMixin, BaseEstimator):
         windows = pipeline.preprocessing.windows(trials)
         split = Split("the classifier", NO_WINDOWS, NO_WINDOWS, np.arange(len(windows)), "of all the data")
         try:
-            (fitted,) = Tempered(pipeline.method).fit(windows, [Job(split, pipeline.config)], Workspace())
+            (fitted,) = Tempered(pipeline.method).fit(windows, [FitJob(split, pipeline.config)], Workspace())
             self._sharpness = float(fitted.state["sharpness"])
         except InputError:
             self._sharpness = np.nan

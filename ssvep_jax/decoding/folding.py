@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ssvep_jax.methods.base import State
-from ssvep_jax.methods.network import NetworkMethod
+from ssvep_jax.methods.network import TwoStageMethod
 from ssvep_jax.methods.pipeline import Pipeline
 from ssvep_jax.models.guney import fold_guney
 from ssvep_jax.signal import bank_operator
@@ -17,7 +17,7 @@ def window_scorer(pipeline: Pipeline, state: State) -> Callable[[np.ndarray, np.
     bank_only = not (preprocessing.average_reference or preprocessing.filters_before_cut)
     if (
         model == "GuneyDNN"
-        and isinstance(pipeline.method, NetworkMethod)
+        and isinstance(pipeline.method, TwoStageMethod)
         and bank_only
         and not pipeline.config["normalise"]
     ):

@@ -18,10 +18,10 @@ from ssvep_jax.experiment.grid import folder_names, points_of
 from ssvep_jax.experiment.idle_fields import refuse_idle_axes
 from ssvep_jax.experiment.runner import as_begun, run_together, workspace_of
 from ssvep_jax.experiment.search import check_blocks, select
-from ssvep_jax.methods.base import POPULATION_FIELDS, Job
+from ssvep_jax.methods.base import POPULATION_FIELDS, FitJob
 from ssvep_jax.methods.evaluate import evaluate
 from ssvep_jax.methods.inputs import Experiment, Inputs, splits_of
-from ssvep_jax.methods.network import NetworkMethod
+from ssvep_jax.methods.network import TwoStageMethod
 from ssvep_jax.settings.fields import flatten, override
 from ssvep_jax.training import Resources
 from ssvep_jax.training.devices import is_writer, wait_for_all_hosts
@@ -124,8 +124,8 @@ def estimate_sweep(
         first = points[paths[0]]
         method, windows = first.pipeline.method, inputs.windows(first)
         splits, workspace = splits_of(first, windows), workspace_of(first, inputs, workdir, resources)
-        if isinstance(method, NetworkMethod):
-            jobs = [Job(split, points[path].config) for path in paths for split in splits]
+        if isinstance(method, TwoStageMethod):
+            jobs = [FitJob(split, points[path].config) for path in paths for split in splits]
             total = method.seconds_to_fit(windows, jobs, workspace, counted)
         else:
             times = [time.monotonic()]

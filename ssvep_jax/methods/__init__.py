@@ -8,15 +8,16 @@ from ssvep_jax.data.trials import Description
 from ssvep_jax.errors import unknown
 from ssvep_jax.methods.adaptive import AdaptiveMethod
 from ssvep_jax.methods.base import Config, Method
-from ssvep_jax.methods.classical import ClassicalMethod
+from ssvep_jax.methods.classical import DirectFitMethod
 from ssvep_jax.methods.forest import ForestMethod
-from ssvep_jax.methods.network import NetworkMethod
+from ssvep_jax.methods.network import TwoStageMethod
+from ssvep_jax.moved import moved_attributes
 from ssvep_jax.plugins import is_plugin
 
 _METHODS: dict[str, Callable[[Config, Description, tuple[int, ...]], Method]] = {
-    "network": NetworkMethod,
+    "network": TwoStageMethod,
     "random_forest": ForestMethod,
-    **dict.fromkeys(_CLASSICAL, ClassicalMethod),
+    **dict.fromkeys(_CLASSICAL, DirectFitMethod),
     **dict.fromkeys(_ADAPTIVE, AdaptiveMethod),
 }
 
@@ -24,7 +25,10 @@ _METHODS: dict[str, Callable[[Config, Description, tuple[int, ...]], Method]] = 
 def build_method(config: Config, description: Description, window_shape: tuple[int, ...]) -> Method:
     """The config's method, for windows of shape `(band, channel, time)`."""
     if is_plugin(config["method"]):
-        return ClassicalMethod(config, description, window_shape)
+        return DirectFitMethod(config, description, window_shape)
     if config["method"] not in _METHODS:
         raise unknown("method", config["method"], _METHODS)
     return _METHODS[config["method"]](config, description, window_shape)
+
+
+__getattr__ = moved_attributes(__name__)

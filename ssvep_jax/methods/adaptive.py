@@ -14,9 +14,9 @@ from ssvep_jax.data.trials import Description
 from ssvep_jax.data.windows import Windows
 from ssvep_jax.errors import InputError
 from ssvep_jax.evaluation.protocols import Split
-from ssvep_jax.methods.base import Config, Fitted, Job, State, Workspace, as_probabilities
+from ssvep_jax.methods.base import Config, FitJob, Fitted, State, Workspace, as_probabilities
 from ssvep_jax.methods.batching import in_batches
-from ssvep_jax.methods.classical import ClassicalMethod, seen_by_method
+from ssvep_jax.methods.classical import DirectFitMethod, seen_by_method
 
 _STARTER = "matched_ensemble"  # the method of `recommended`
 _RULED_OUT = -1e4  # the log probability of the other classes, where a window's label is known
@@ -45,10 +45,10 @@ class AdaptiveMethod:
         self._begin = functools.partial(method.begin, window_shape, own, **options)
         self._classes = description.num_classes
         self._build_starter = functools.partial(
-            ClassicalMethod, {**config, "method": _STARTER, "options": {}}, description, window_shape
+            DirectFitMethod, {**config, "method": _STARTER, "options": {}}, description, window_shape
         )
 
-    def fit(self, windows: Windows, jobs: Sequence[Job], workspace: Workspace) -> Iterator[Fitted]:
+    def fit(self, windows: Windows, jobs: Sequence[FitJob], workspace: Workspace) -> Iterator[Fitted]:
         started = [index for index, job in enumerate(jobs) if self._has_labels(job.split)]
         if len(started) < len(jobs):
             check_distinct(self._method, self._description)
@@ -79,7 +79,7 @@ class AdaptiveMethod:
         return state | {"learnt": jax.device_get(learnt)}
 
     @functools.cached_property
-    def _starter(self) -> ClassicalMethod:
+    def _starter(self) -> DirectFitMethod:
         return self._build_starter()
 
     def _has_labels(self, split: Split) -> bool:

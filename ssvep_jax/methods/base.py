@@ -9,6 +9,7 @@ import numpy as np
 from ssvep_jax.data.windows import Windows
 from ssvep_jax.errors import InputError
 from ssvep_jax.evaluation.protocols import Split
+from ssvep_jax.moved import moved_attributes
 from ssvep_jax.training import Resources
 from ssvep_jax.training.checkpoints import Checkpoints
 from ssvep_jax.training.population import Monitor
@@ -18,7 +19,7 @@ State = Any
 """What a method has learnt: nested dicts of arrays."""
 
 
-class Job(NamedTuple):
+class FitJob(NamedTuple):
     """One state to fit. The configs of jobs fitted together differ only in `POPULATION_FIELDS`."""
 
     split: Split
@@ -71,7 +72,7 @@ class Method(Protocol):
     def phase_locked(self) -> bool:
         """Whether a window must start at the phase of the stimulus at which training windows did."""
 
-    def fit(self, windows: Windows, jobs: Sequence[Job], workspace: Workspace) -> Iterator[Fitted]:
+    def fit(self, windows: Windows, jobs: Sequence[FitJob], workspace: Workspace) -> Iterator[Fitted]:
         """Checks all jobs, then yields their states in any order."""
 
     def score(self, state: State, eeg: np.ndarray) -> np.ndarray:
@@ -96,3 +97,6 @@ def require_windows(indices: np.ndarray, split: Split) -> np.ndarray:
             "Add subjects or blocks, change the protocol, or use fbcca, which needs no training."
         )
     return indices
+
+
+__getattr__ = moved_attributes(__name__)

@@ -20,8 +20,9 @@ from ssvep_jax.data.trials import Description
 from ssvep_jax.data.windows import Windows
 from ssvep_jax.errors import InputError
 from ssvep_jax.evaluation.protocols import Split
-from ssvep_jax.methods.base import Config, Fitted, Job, State, Workspace
+from ssvep_jax.methods.base import Config, FitJob, Fitted, State, Workspace
 from ssvep_jax.methods.batching import in_batches
+from ssvep_jax.moved import moved_attributes
 from ssvep_jax.plugins import named_or_plugin
 
 # XLA's older code generator for CPUs compiles the matched filters in half the time and a fifth of the memory.
@@ -42,7 +43,9 @@ def seen_by_method(description: Description, preprocessing: Config, *, learns: b
     return for_cleaned(description, preprocessing, learns=learns)
 
 
-class ClassicalMethod:
+class DirectFitMethod:
+    """Fits a `Classical` decoder, which takes one step and no gradients, and scores with it."""
+
     scale_invariant = True
 
     def __init__(self, config: Config, description: Description, window_shape: tuple[int, ...]) -> None:
@@ -67,7 +70,7 @@ class ClassicalMethod:
     def phase_locked(self) -> bool:
         return self._method.phase_locked
 
-    def fit(self, windows: Windows, jobs: Sequence[Job], workspace: Workspace) -> Iterator[Fitted]:
+    def fit(self, windows: Windows, jobs: Sequence[FitJob], workspace: Workspace) -> Iterator[Fitted]:
         if self._method.needs == "nothing":
             yield from (Fitted(index, {}) for index in range(len(jobs)))
             return
@@ -142,3 +145,6 @@ def _score(
     method: classical.Classical, description: Description, options: tuple, state: State, eeg: jax.Array
 ) -> jax.Array:
     return method.score(state, eeg, description, **dict(options))
+
+
+__getattr__ = moved_attributes(__name__)

@@ -15,7 +15,7 @@ from ssvep_jax.methods.adaptive import AdaptiveMethod, online_scores
 from ssvep_jax.methods.base import (
     Config,
     Curve,
-    Job,
+    FitJob,
     Method,
     State,
     Workspace,
@@ -36,7 +36,7 @@ def evaluate(
     pretrained: State | None = None,
 ) -> list[Record]:
     """The record of each config over `splits`, with all their models fitted in one population."""
-    jobs = [Job(split, config, pretrained) for config in configs for split in splits]
+    jobs = [FitJob(split, config, pretrained) for config in configs for split in splits]
     tested = windows.tested(np.sort(np.concatenate([split.test for split in splits])))
     columns: list[dict[str, np.ndarray]] = [{} for _ in configs]
     curves: list[dict[str, Curve]] = [{} for _ in configs]

@@ -10,7 +10,7 @@ import numpy as np
 
 from ssvep_jax.data.trials import Description
 from ssvep_jax.data.windows import Windows
-from ssvep_jax.methods.base import Config, Fitted, Job, State, Workspace, require_windows
+from ssvep_jax.methods.base import Config, FitJob, Fitted, State, Workspace, require_windows
 from ssvep_jax.methods.features import compute_features
 
 
@@ -21,7 +21,7 @@ class ForestMethod:
     def __init__(self, config: Config, description: Description, window_shape: tuple[int, ...]) -> None:
         self._description, self._options = description, config["options"]
 
-    def fit(self, windows: Windows, jobs: Sequence[Job], workspace: Workspace) -> Iterator[Fitted]:
+    def fit(self, windows: Windows, jobs: Sequence[FitJob], workspace: Workspace) -> Iterator[Fitted]:
         from sklearn.ensemble import RandomForestClassifier
 
         x = self._features(windows.eeg)

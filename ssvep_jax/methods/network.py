@@ -12,17 +12,20 @@ from ssvep_jax.data.preprocessing import window_offsets
 from ssvep_jax.data.trials import REST, Description
 from ssvep_jax.data.windows import Windows
 from ssvep_jax.methods.architecture import build_network, check_stage
-from ssvep_jax.methods.base import Config, Curve, Fitted, Job, State, Workspace
+from ssvep_jax.methods.base import Config, Curve, FitJob, Fitted, State, Workspace
 from ssvep_jax.methods.batching import in_batches
 from ssvep_jax.methods.features import compute_features
 from ssvep_jax.methods.stages import Planner
+from ssvep_jax.moved import moved_attributes
 from ssvep_jax.training import Examples, Member, Recipe, train_population
 from ssvep_jax.training.population import seconds_to_train
 
 _TITLES = {"training": "Stage one (global)", "fine_tuning": "Stage two (per subject)"}
 
 
-class NetworkMethod:
+class TwoStageMethod:
+    """Trains a `Network` by gradient descent, and scores with it."""
+
     scale_invariant = False
 
     def __init__(self, config: Config, description: Description, window_shape: tuple[int, ...]) -> None:
@@ -51,7 +54,7 @@ class NetworkMethod:
         """The logits of windows, or the result of another of the model's methods."""
         return in_batches(functools.partial(self.network.evaluate, state, method=method), self.features(eeg))
 
-    def fit(self, windows: Windows, jobs: Sequence[Job], workspace: Workspace) -> Iterator[Fitted]:
+    def fit(self, windows: Windows, jobs: Sequence[FitJob], workspace: Workspace) -> Iterator[Fitted]:
         examples, plans, planner = self._plan(windows, jobs, workspace)
         for stage, title in _TITLES.items():
             served = collections.defaultdict(list)  # many jobs share one global model
@@ -76,7 +79,7 @@ class NetworkMethod:
                     yield Fitted(index, state, stage == list(plans[index])[-1], curve, checkpoint)
 
     def seconds_to_fit(
-        self, windows: Windows, jobs: Sequence[Job], workspace: Workspace, counted: set[str]
+        self, windows: Windows, jobs: Sequence[FitJob], workspace: Workspace, counted: set[str]
     ) -> float:
         """An estimate for the models that are neither trained nor in `counted`, to which it adds them."""
         examples, plans, _ = self._plan(windows, jobs, workspace)
@@ -94,7 +97,7 @@ class NetworkMethod:
         return seconds
 
     def _plan(
-        self, windows: Windows, jobs: Sequence[Job], workspace: Workspace
+        self, windows: Windows, jobs: Sequence[FitJob], workspace: Workspace
     ) -> tuple[Examples, list[dict[str, Member]], Planner]:
         examples = Examples(self.features(windows.eeg), windows.label.astype(np.int32))
         planner = Planner(self.network, windows, examples.x, workspace)
@@ -109,3 +112,6 @@ def _recipe(settings: Config) -> Recipe:
     return Recipe(
         **{field.name: settings[field.name] for field in dataclasses.fields(Recipe) if field.name in settings}
     )
+
+
+__getattr__ = moved_attributes(__name__)

@@ -12,7 +12,7 @@ import numpy as np
 from ssvep_jax.data.windows import Windows
 from ssvep_jax.errors import InputError
 from ssvep_jax.methods import constants
-from ssvep_jax.methods.base import Job, Workspace, require_windows
+from ssvep_jax.methods.base import FitJob, Workspace, require_windows
 from ssvep_jax.settings.history import for_hashing
 from ssvep_jax.training import Hyperparameters, Member, Network
 from ssvep_jax.training.network import Variables
@@ -28,7 +28,7 @@ class Planner:
         # Subjects come fold by fold, so the last global model is nearly always the next one too.
         self._load_global = functools.lru_cache(maxsize=2)(workspace.checkpoints.load_trained)
 
-    def plan(self, job: Job) -> dict[str, Member]:
+    def plan(self, job: FitJob) -> dict[str, Member]:
         """The job's member in each stage that it goes through."""
         split, stages = job.split, job.config["stages"]
         subject = f"the model of {split.name}"
@@ -46,7 +46,7 @@ class Planner:
 
     def _member(
         self,
-        job: Job,
+        job: FitJob,
         stage: str,
         name: str,
         indices: np.ndarray,
@@ -87,7 +87,7 @@ class Planner:
         self._members[identity] = member
         return {stage: member}
 
-    def _constants(self, job: Job, indices: np.ndarray) -> tuple[dict[str, Any], Variables]:
+    def _constants(self, job: FitJob, indices: np.ndarray) -> tuple[dict[str, Any], Variables]:
         """The constants of a model that trains on `indices`, and the tables of those that vary by example."""
         windows, own, tables = self._windows, {}, {}
         if self._network.takes_templates:
@@ -103,7 +103,7 @@ class Planner:
             tables["whitener"] = constants.table(2 * windows.subject + windows.held_out, indices, of_subject)
         return own, {"tables": tables} if tables else {}
 
-    def for_subject(self, variables: Variables, job: Job) -> Variables:
+    def for_subject(self, variables: Variables, job: FitJob) -> Variables:
         """A model's variables as the job's subject uses them."""
         if not (job.config["whiten"] and len(job.split.calibration)):
             return variables

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ssvep_jax.data.windows import Windows
-from ssvep_jax.methods.base import Fitted, Job, State, Workspace, as_probabilities
+from ssvep_jax.methods.base import FitJob, Fitted, State, Workspace, as_probabilities
 
 if TYPE_CHECKING:
     from ssvep_jax.methods.pipeline import Pipeline
@@ -60,7 +60,7 @@ class StoppingMethod:
     def phase_locked(self) -> bool:
         return self.steps[-1].method.phase_locked
 
-    def fit(self, windows: Windows, jobs: Sequence[Job], workspace: Workspace) -> Iterator[Fitted]:
+    def fit(self, windows: Windows, jobs: Sequence[FitJob], workspace: Workspace) -> Iterator[Fitted]:
         states: dict[int, State] = collections.defaultdict(dict)
         for step in self.steps:
             key = step_key(step)

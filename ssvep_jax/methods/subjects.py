@@ -9,7 +9,7 @@ from ssvep_jax import classical
 from ssvep_jax.data import Windows
 from ssvep_jax.evaluation.protocols import Split
 from ssvep_jax.methods.base import Config, Method
-from ssvep_jax.methods.network import NetworkMethod
+from ssvep_jax.methods.network import TwoStageMethod
 
 _log = logging.getLogger(__name__)
 
@@ -35,7 +35,7 @@ def with_every_class(
 
 
 def _fewest_of_a_class(method: Method, config: Config) -> int:
-    if isinstance(method, NetworkMethod):
+    if isinstance(method, TwoStageMethod):
         return int(method.network.takes_templates)
     decoder = classical.METHODS.get(config["method"])
     if decoder is None or decoder.needs != "calibration":

@@ -10,9 +10,9 @@ from scipy.special import log_softmax, softmax
 from ssvep_jax.data.windows import Windows
 from ssvep_jax.errors import InputError
 from ssvep_jax.evaluation.protocols import Split
-from ssvep_jax.methods.base import Fitted, Job, Method, State, Workspace, require_windows
+from ssvep_jax.methods.base import FitJob, Fitted, Method, State, Workspace, require_windows
 from ssvep_jax.methods.forest import ForestMethod
-from ssvep_jax.methods.network import NetworkMethod
+from ssvep_jax.methods.network import TwoStageMethod
 
 _FOLDS, _NETWORK_FOLDS = 5, 2  # of a training set that are held out in turn, at most
 
@@ -32,7 +32,7 @@ class Tempered:
     def score(self, state: State, eeg: np.ndarray) -> np.ndarray:
         return softmax(state["sharpness"] * self._evidence(state["fitted"], eeg), axis=1)
 
-    def fit(self, windows: Windows, jobs: Sequence[Job], workspace: Workspace) -> Iterator[Fitted]:
+    def fit(self, windows: Windows, jobs: Sequence[FitJob], workspace: Workspace) -> Iterator[Fitted]:
         # A start may or may not have been tempered itself.
         jobs = [
             job._replace(pretrained=job.pretrained and job.pretrained.get("fitted", job.pretrained))
@@ -67,7 +67,7 @@ class Tempered:
             yield Fitted(index, {"fitted": state, "sharpness": np.float32(fit_sharpness(evidence, labels))})
 
     def _evidence(self, state: State, eeg: np.ndarray) -> np.ndarray:
-        if isinstance(self.method, NetworkMethod):
+        if isinstance(self.method, TwoStageMethod):
             return self.method.apply(state, eeg)
         scores = self.method.score(state, eeg)
         return np.log(scores + 0.01) if isinstance(self.method, ForestMethod) else scores  # shares of votes
@@ -75,7 +75,7 @@ class Tempered:
     def _folds(self, windows: Windows, split: Split) -> list[Split]:
         if not getattr(self.method, "learns", True):
             return [dataclasses.replace(split, test=require_windows(split.train, split))]
-        network = self.method if isinstance(self.method, NetworkMethod) else None
+        network = self.method if isinstance(self.method, TwoStageMethod) else None
         folds = inner_folds(windows, split, _NETWORK_FOLDS if network else _FOLDS)
         # Such a fold would fit on the pool, whose scores say nothing of a model of the user's own.
         emptied = len(split.calibration) and not all(len(fold.calibration) for fold in folds)

@@ -10,7 +10,7 @@ from ssvep_jax.decoding import Stream, calibrate, load_decoder
 from ssvep_jax.errors import InputError
 from ssvep_jax.evaluation.metrics import itr
 from ssvep_jax.evaluation.protocols import leave_one_block_out
-from ssvep_jax.methods.base import Job, Workspace
+from ssvep_jax.methods.base import FitJob, Workspace
 from ssvep_jax.methods.inputs import Inputs
 from ssvep_jax.methods.pipeline import Pipeline
 from ssvep_jax.methods.stopping import growing_windows
@@ -102,7 +102,7 @@ def test_other_subjects_do_not_stand_in_for_a_users_only_block():
     trials = planted_trials()
     pipeline = Pipeline.build(CONFIG, trials.description)
     windows = pipeline.preprocessing.windows(trials)
-    job = Job(next(leave_one_block_out(windows, 1)), pipeline.config)
+    job = FitJob(next(leave_one_block_out(windows, 1)), pipeline.config)
     with pytest.raises(InputError, match="one calibration trial"):
         list(pipeline.method.fit(windows, [job], Workspace()))
 

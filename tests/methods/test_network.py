@@ -8,7 +8,7 @@ from planted import SMALL, planted_trials, tiny_guney
 
 from ssvep_jax.errors import InputError
 from ssvep_jax.evaluation.protocols import leave_one_block_out, leave_one_subject_out
-from ssvep_jax.methods.base import Job, Workspace
+from ssvep_jax.methods.base import FitJob, Workspace
 from ssvep_jax.methods.evaluate import evaluate
 from ssvep_jax.methods.features import compute_features
 from ssvep_jax.methods.pipeline import Pipeline
@@ -21,7 +21,7 @@ def fit_first(config, trials, protocol=leave_one_block_out):
     pipeline = Pipeline.build(config, trials.description)
     windows = pipeline.preprocessing.windows(trials)
     split = next(protocol(windows, None))
-    return list(pipeline.method.fit(windows, [Job(split, pipeline.config)], Workspace())), windows, split
+    return list(pipeline.method.fit(windows, [FitJob(split, pipeline.config)], Workspace())), windows, split
 
 
 @pytest.mark.parametrize(
@@ -133,7 +133,7 @@ def test_sliding_windows_train_with_templates_of_their_own_offset_and_are_never_
     windows = pipeline.preprocessing.windows(trials)
     assert pipeline.preprocessing.slid == tuple(range(35 + 15, 35 + 151, 15))
     split = next(leave_one_block_out(windows, None))
-    *_, (plan,), _ = pipeline.method._plan(windows, [Job(split, pipeline.config)], Workspace())
+    *_, (plan,), _ = pipeline.method._plan(windows, [FitJob(split, pipeline.config)], Workspace())
     constants = for_examples(plan["fine_tuning"].initial_variables(), np.array([0, 4]))["constants"]
     by_block = windows.eeg[:, 0].reshape(4, 3, 11, 3, 100)
     np.testing.assert_allclose(constants["templates"][1], by_block[1:, :, 4].mean(axis=0), atol=1e-5)
@@ -148,7 +148,7 @@ def test_each_subject_is_whitened_by_their_own_training_windows():
     pipeline = Pipeline.build(tiny_guney("simulated", whiten=True), SMALL)
     windows = pipeline.preprocessing.windows(trials)
     split = next(leave_one_block_out(windows, None))
-    *_, (plan,), _ = pipeline.method._plan(windows, [Job(split, pipeline.config)], Workspace())
+    *_, (plan,), _ = pipeline.method._plan(windows, [FitJob(split, pipeline.config)], Workspace())
     for subject in 1, 2:
         own = split.pool[windows.subject[split.pool] == subject]
         constants = for_examples(plan["training"].initial_variables(), own)["constants"]
