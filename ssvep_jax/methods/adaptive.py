@@ -19,6 +19,8 @@ from ssvep_jax.methods.batching import in_batches
 from ssvep_jax.methods.classical import DirectFitMethod, seen_by_method
 
 _STARTER = "matched_ensemble"  # the method of `recommended`
+# The starter judges the same EEG as the decoder does, so it counts less than a second witness would.
+_TRUST_IN_OWN, _TRUST_IN_POOL = 0.7, 0.25
 _RULED_OUT = -1e4  # the log probability of the other classes, where a window's label is known
 
 
@@ -26,7 +28,7 @@ class AdaptiveMethod:
     """Its state holds what it has `learnt` itself and, if there were labelled trials, a `starter`.
 
     The starter is the recommended decoder, fitted on the user's calibration or else on the pool. It never
-    changes, and its probabilities are the hints from which the adaptive decoder sets out.
+    changes, and its log probabilities, times `trust`, are the adaptive decoder's hints.
     """
 
     scale_invariant = True
@@ -55,13 +57,17 @@ class AdaptiveMethod:
         starters = {}
         if started:
             fitted = self._starter.fit(windows, [jobs[index] for index in started], workspace)
-            starters = {started[each.job]: {"starter": each.state} for each in fitted}
+            starters = {started[each.job]: each.state for each in fitted}
         for index, job in enumerate(jobs):
             learnt = self._begin()
             for window in windows.tested(job.split.calibration):
                 hints = np.where(np.arange(self._classes) == windows.label[window], 0, _RULED_OUT)
                 learnt = self._learn(learnt, windows.eeg[window], hints)
-            yield Fitted(index, {"learnt": jax.device_get(learnt)} | starters.get(index, {}))
+            state = {"learnt": jax.device_get(learnt)}
+            if index in starters:
+                trust = _TRUST_IN_OWN if len(job.split.calibration) else _TRUST_IN_POOL
+                state |= {"starter": starters[index], "trust": np.array(trust, np.float32)}
+            yield Fitted(index, state)
 
     def score(self, state: State, eeg: np.ndarray) -> np.ndarray:
         def score_batch(batch: np.ndarray) -> jax.Array:
@@ -93,7 +99,7 @@ class AdaptiveMethod:
     def _hints(self, state: State, eeg: np.ndarray) -> np.ndarray:
         if "starter" not in state:
             return np.zeros((len(eeg), self._classes), np.float32)
-        return np.log(as_probabilities(self._starter.score(state["starter"], eeg)))
+        return state["trust"] * np.log(as_probabilities(self._starter.score(state["starter"], eeg)))
 
     def _learn(self, learnt: State, window: np.ndarray, hints: np.ndarray) -> State:
         return _call(self._method.adapt, *self._static, learnt, window, hints.astype(np.float32))

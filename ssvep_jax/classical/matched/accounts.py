@@ -27,7 +27,9 @@ _SMOOTH, _OWN, _VARYING, LOG_PRIORS = np.array(
 ).T
 
 _DELAY_SPREAD = 0.04  # seconds over which a response to one change of light is spread
-_USUAL_POWER = 1.0  # of a fundamental in each component, over the noise's, for each second of window
+# A fundamental's power in each component, over the noise's. It grows with the window for about a second,
+# after which a real response does not hold its phase well enough to count on.
+_USUAL_POWER = 1.0
 _USUAL_WINDOWS = 6.0  # windows' worth of belief in that power
 _BY_CHANCE = 0.5  # how much of the scatter of the noise's eigenvalues is taken off a pattern's power
 _IN_STEP = 0.8  # the weight of the belief that all components carry a response at one phase
@@ -44,7 +46,7 @@ def learn_responses(amplitudes: Array, shares: Array, description: Description, 
     visible = harmonic_frequencies(description, len(orders)) < description.rate / 2
     counts, weighted = shares.sum(0)[:, None] * visible, amplitudes * shares[:, :, None, None]
     products = einsum("nkhc,nkhd->hcd", weighted, amplitudes.conj())
-    patterns, power = _patterns(products, counts.sum(0), _USUAL_POWER * seconds / orders)
+    patterns, power = _patterns(products, counts.sum(0), _USUAL_POWER * min(seconds, 1) / orders)
     sums = einsum("khc,hic->khi", weighted.sum(0), patterns)
 
     # Gaussian-process regression over the classes. One decomposition serves patterns of any power.
