@@ -26,7 +26,7 @@ def trial_rows(reader: StudyReader, subject: int, false_per_minute: float) -> li
     names, onsets = map(np.array, zip(*reader.timeline(subject), strict=True))
     files, rows = list(dict.fromkeys(names)), []
     config = load_config("fbcca:custom", {"window": WINDOW})
-    for path, name, other in zip(reader.files(subject), files, np.roll(files, -1), strict=True):
+    for path, name, other in zip(reader.recordings[subject], files, np.roll(files, -1), strict=True):
         fitted = calibrate(
             config, trials[names == other], cross_validate=False, false_per_minute=false_per_minute
         )
@@ -56,8 +56,7 @@ def main() -> None:
     parser.add_argument("--false_per_minute", type=float, default=1.0)
     arguments = parser.parse_args()
     reader = StudyReader(dataclasses.replace(read_study(arguments.study), keep_rest=True))
-    subjects = range(1, len(reader.subject_names) + 1)
-    rows = pd.DataFrame(row for s in subjects for row in trial_rows(reader, s, arguments.false_per_minute))
+    rows = pd.DataFrame(row for s in reader.recordings for row in trial_rows(reader, s, arguments.false_per_minute))
     rest, looking = rows[rows["rest"]], rows[~rows["rest"]]
     made, right = looking["selections"].sum(), looking["right"].sum()
     print(
