@@ -49,7 +49,7 @@ def experiment(dataset: str, method: str) -> ConfigDict:
     config.preprocessing.look_ahead = False  # whether filters before the cut see samples after the window
     config.preprocessing.start = config_dict.placeholder(float)  # seconds after onset; None for the latency
     config.preprocessing.stride = 0.0  # seconds between a trial's windows; 0 for one window a trial
-    config.preprocessing.slide = 0.0  # with no stride, also train on later windows, this share of one apart
+    config.preprocessing.slide = 0.0  # with no stride, training windows advance by this share of a window
     return config
 
 

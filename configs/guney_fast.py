@@ -1,4 +1,4 @@
-"""Guney's two-stage network, narrower and on a short schedule: the one to try first on real EEG.
+"""Guney's two-stage network, narrower and on a short schedule: the network to try first on real EEG.
 
     ssvep train --config=guney_fast:nakanishi --workdir=runs/guney_fast
 

@@ -17,7 +17,7 @@ from ssvep_jax.launch import common, recorded
 
 _DECODER = flags.DEFINE_string("decoder", None, "A saved decoder to fine-tune, or the run that exported it.")
 _CONFIG = flags.DEFINE_string(
-    "config", None, "Or a config to fit from scratch. --config.FIELD=VALUE changes it."
+    "config", None, "A config to fit from scratch, in place of --decoder. --config.FIELD=VALUE changes it."
 )
 _OUTPUT = flags.DEFINE_string("output", None, "A new folder for the decoder.", required=True)
 _CROSS_VALIDATE = flags.DEFINE_bool("cross_validate", True, "--nocross_validate skips the accuracy estimate.")

@@ -38,7 +38,10 @@ def define_experiment_flags() -> None:
     )
     flags.DEFINE_string("test_source", None, "As --source, for the second data set of a cross-data-set run.")
     flags.DEFINE_integer(
-        "chunk_size", None, "Models per device. Default: by back end and memory.", lower_bound=1
+        "chunk_size",
+        None,
+        "Models that a device trains at once. Default: by its kind and memory.",
+        lower_bound=1,
     )
     flags.DEFINE_bool(
         "data_parallel", False, "Train one model at a time, with its batches split over devices."

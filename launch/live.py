@@ -32,7 +32,7 @@ flags.DEFINE_string("decoder", None, "A saved decoder, or the run that exported 
 flags.DEFINE_string("record", None, "A folder for the EEG, the markers and a study file.")
 flags.DEFINE_string("source", None, "A study.toml that says what the markers mean.")
 flags.DEFINE_string("stream", None, "The EEG stream's name, NAME@HOST or source id. Default: the only one.")
-flags.DEFINE_string("markers", None, "Likewise the marker stream's, or the name of a trigger channel.")
+flags.DEFINE_string("markers", None, "The marker stream, named as for --stream, or a trigger channel.")
 flags.DEFINE_string("publish", "ssvep-decisions", "The name of the stream of decisions.")
 flags.DEFINE_list(
     "channels", [], "A name for each of the stream's channels, if its own are missing or wrong."
@@ -40,7 +40,9 @@ flags.DEFINE_list(
 flags.DEFINE_string(
     "unit", None, "V, mV, uV, nV or microvolts per value, if the stream's is missing or wrong."
 )
-flags.DEFINE_float("rate", None, "Likewise its samples a second.", lower_bound=10)
+flags.DEFINE_float(
+    "rate", None, "Samples a second, if the stream's rate is missing or wrong.", lower_bound=10
+)
 flags.DEFINE_float("step", None, "Run free of markers, and decide every so many seconds.")
 flags.DEFINE_bool("select", False, "Run free of markers, select once for each gaze, and be silent at rest.")
 flags.DEFINE_float("threshold", 0.0, "Be silent below this confidence, from 0 to 1.")

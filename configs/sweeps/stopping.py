@@ -1,4 +1,4 @@
-"""Dynamic stopping: ITR against mean time, as a decision must be ever surer within at most a second.
+"""Dynamic stopping: ITR against mean time, for five values of `stop_at` and windows of up to a second.
 
 ssvep sweep --config=stopping:nakanishi --workdir=runs/stopping
 """
