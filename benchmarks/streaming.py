@@ -56,7 +56,8 @@ def main() -> None:
     parser.add_argument("--false_per_minute", type=float, default=1.0)
     arguments = parser.parse_args()
     reader = StudyReader(dataclasses.replace(read_study(arguments.study), keep_rest=True))
-    rows = pd.DataFrame(row for s in reader.recordings for row in trial_rows(reader, s, arguments.false_per_minute))
+    rate = arguments.false_per_minute
+    rows = pd.DataFrame(row for subject in reader.recordings for row in trial_rows(reader, subject, rate))
     rest, looking = rows[rows["rest"]], rows[~rows["rest"]]
     made, right = looking["selections"].sum(), looking["right"].sum()
     print(

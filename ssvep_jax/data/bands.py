@@ -23,12 +23,13 @@ def cleaning_band(description: Description) -> tuple[float, float]:
     return 0.6 * lowest, max(min(3 * highest, _PAPERS_CEILING), 45.0, 1.3 * highest)
 
 
-def bandpass_edges(settings: Mapping[str, Any], description: Description) -> tuple[float, ...]:
-    """The config's `bandpass`. With `clean`, the usual band gives way if it would cut off a flicker."""
-    low, high = USUAL_BAND
-    fits = 1.2 * low <= min(flickers(description)) and 1.2 * max(flickers(description)) <= high
+def bandpass_edges(config: Mapping[str, Any], description: Description) -> tuple[float, ...]:
+    """`bandpass`, unless it is the CCA methods' default and would cut off a first or second harmonic."""
+    settings, (low, high) = config["preprocessing"], USUAL_BAND
     edges = tuple(settings["bandpass"])
-    return () if settings.get("clean") and edges == USUAL_BAND and not fits else edges
+    default = settings.get("clean") and edges == USUAL_BAND and config["method"] in ("cca", "fbcca")
+    fits = 1.2 * low <= min(flickers(description)) and 2 * max(flickers(description)) <= high
+    return () if default and not fits else edges
 
 
 def filter_bank(settings: Mapping[str, Any], description: Description) -> signal.FilterBank:

@@ -48,7 +48,7 @@ class Preprocessing:
             )
         offsets = window_offsets(config, description)
         cleaning = context = None
-        edges = bands.bandpass_edges(settings, description)
+        edges = bands.bandpass_edges(config, description)
         if settings.get("clean"):
             hum = hum_frequencies(settings["mains"] or 0.0, rate)
             cleaning = Cleaning(rate, None if edges else bands.cleaning_band(description), hum)

@@ -146,7 +146,7 @@ def _fold(windows: Windows, count: int | None, test_block: int, unseen: Sequence
     pool, pool_name = np.concatenate(calibrations), f"without block {' and '.join(map(str, unseen))}"
     for subject, calibration in zip(subjects, calibrations, strict=True):
         own = windows.subject == subject
-        if len(test := _indices(own & (windows.block == test_block))):
+        if len(test := windows.tested(_indices(own & (windows.block == test_block)))):
             yield Split(f"{_name(windows, own)}, block {test_block}", test, calibration, pool, pool_name)
 
 
@@ -154,11 +154,11 @@ def _subject_splits(
     windows: Windows, own: np.ndarray, count: int | None, pool: np.ndarray, pool_name: str
 ) -> Iterator[Split]:
     if count == 0:
-        yield Split(_name(windows, own), _indices(own), NO_WINDOWS, pool, pool_name)
+        yield Split(_name(windows, own), windows.tested(_indices(own)), NO_WINDOWS, pool, pool_name)
         return
     for block in np.unique(windows.block[own]):
         test, calibration = (
-            _indices(own & (windows.block == block)),
+            windows.tested(_indices(own & (windows.block == block))),
             _calibration(windows, own, count, [block]),
         )
         yield Split(f"{_name(windows, own)}, block {block}", test, calibration, pool, pool_name)

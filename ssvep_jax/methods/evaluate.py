@@ -37,14 +37,14 @@ def evaluate(
 ) -> list[Record]:
     """The record of each config over `splits`, with all their models fitted in one population."""
     jobs = [FitJob(split, config, pretrained) for config in configs for split in splits]
-    tested = windows.tested(np.sort(np.concatenate([split.test for split in splits])))
+    tested = np.sort(np.concatenate([split.test for split in splits]))
     columns: list[dict[str, np.ndarray]] = [{} for _ in configs]
     curves: list[dict[str, Curve]] = [{} for _ in configs]
     checkpoints: list[dict[tuple[str, int], str]] = [{} for _ in configs]
     first_states: dict[int, State] = {}
     for fitted in method.fit(windows, jobs, workspace):
         run, place = divmod(fitted.job, len(splits))
-        split = dataclasses.replace(splits[place], test=windows.tested(splits[place].test))
+        split = splits[place]
         found = _test(method, fitted.state, windows, split, configs[run])
         for name, values in found.items() if fitted.final else [("predicted_global", found["predicted"])]:
             if name not in columns[run]:

@@ -12,7 +12,7 @@ from ssvep_jax.errors import InputError
 from ssvep_jax.reporting.tables import Table
 
 PAGE = "report.html"
-_LIST = ".report.json"  # the checksum of each file that a report wrote; no other file is ever removed
+_LIST = "report-files"  # the checksum of each file that a report wrote; no other file is ever removed
 _FORMAT_VERSION = 1
 _EXPORTED = re.compile(r"(tables|figures)/[a-z0-9_]*\.(csv|tex|pdf)")
 # Release 0.1.0 kept no list. These are the names that it gave, after the data set's if there were several.

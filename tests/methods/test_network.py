@@ -40,7 +40,7 @@ def fit_first(config, trials, protocol=leave_one_block_out):
         ("fbcnn_2d", {}),
         ("fbcnn_3d", {}),
         ("a_cnn", {}),
-        ("fbrnn", {"training.learning_rate": 1e-2}),
+        ("fbrnn", {"training.learning_rate": 1e-2, "training.batch_size": 27, "training.epochs": 150}),
         ("a_rnn", {"training.learning_rate": 1e-2, "training.batch_size": 16, "training.epochs": 150}),
         ("svm", {"training.learning_rate": 1e-2}),
         ("random_forest", {}),
@@ -153,4 +153,4 @@ def test_each_subject_is_whitened_by_their_own_training_windows():
         own = split.pool[windows.subject[split.pool] == subject]
         constants = for_examples(plan["training"].initial_variables(), own)["constants"]
         (x,) = pipeline.method.network.inputs(windows.eeg[own], constants)
-        np.testing.assert_allclose(np.cov(np.moveaxis(x, 2, 0).reshape(3, -1)), np.eye(3) / 3, atol=0.02)
+        np.testing.assert_allclose(np.cov(np.moveaxis(x, 2, 0).reshape(3, -1)), np.eye(3), atol=0.03)

@@ -77,6 +77,8 @@ def test_cca_gives_the_reference(study, name, tmp_path, cache):
         "window": settings["window"],
         "preprocessing.start": settings["start"],
         "preprocessing.bandpass": (8.0, 45.0),
+        "preprocessing.clean": False,  # the reference filters whole trials, and leaves the hum
+        "preprocessing.look_ahead": True,
         "options.harmonics": settings["harmonics"],
     }
     found = percentages(load_config("cca:custom", overrides), study(name, text), group, tmp_path, cache)

@@ -38,7 +38,7 @@ def exported(folder):
 
 
 def as_of_first_release(output):
-    (output / ".report.json").unlink()
+    (output / "report-files").unlink()
     page = (output / "report.html").read_text(encoding="utf-8")
     (output / "report.html").write_text(page + "Written by ssvep_jax 0.1.0.", encoding="utf-8")
 
@@ -71,9 +71,9 @@ def test_a_damaged_list_removes_nothing(output, run, listed):
     before = exported(output)
     if listed == "outside":
         (output / "mine.pdf").write_bytes(b"figure")
-        checksum = json.loads((output / ".report.json").read_text())["files"]["figures/nakanishi_scores.pdf"]
+        checksum = json.loads((output / "report-files").read_text())["files"]["figures/nakanishi_scores.pdf"]
         listed = json.dumps({"format_version": 1, "files": {"figures/../mine.pdf": checksum}})
-    (output / ".report.json").write_text(listed)
+    (output / "report-files").write_text(listed)
     around = set(output.iterdir())
     write_report([run], output)
     assert exported(output) == before | OF_ONE_RUN and set(output.iterdir()) == around
