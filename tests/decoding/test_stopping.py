@@ -10,6 +10,7 @@ from ssvep_jax.decoding import Stream, calibrate, load_decoder
 from ssvep_jax.errors import InputError
 from ssvep_jax.evaluation.metrics import itr
 from ssvep_jax.evaluation.protocols import leave_one_block_out
+from ssvep_jax.experiment import train_and_evaluate
 from ssvep_jax.methods.base import FitJob, Workspace
 from ssvep_jax.methods.inputs import Inputs
 from ssvep_jax.methods.pipeline import Pipeline
@@ -116,3 +117,9 @@ def test_a_second_data_set_is_filtered_at_each_length_too(nakanishi):
         for own in (across, {"subjects": "2"})
     )
     np.testing.assert_array_equal(joined.eeg[joined.held_out], alone.eeg)
+
+
+def test_stopping_is_fast_and_right_on_real_eeg(real_data, tmp_path):
+    config = load_config("recommended:nakanishi", {"window": 1.0, "stop_at": 0.95})
+    results = train_and_evaluate(config, tmp_path, source=real_data / "nakanishi_excerpt").results()
+    assert results["itr"] >= 235 and results["accuracy"] >= 0.95

@@ -1,11 +1,16 @@
 """The exoskeleton's and the Muse's recordings, against CCA accuracies that were computed independently."""
 
+import runpy
+from pathlib import Path
+
 import numpy as np
+import pandas as pd
 import pytest
 
 from ssvep_jax.data import open_dataset
 from ssvep_jax.experiment import train_and_evaluate
 from ssvep_jax.recordings import read_study, read_trials
+from ssvep_jax.recordings.trials import StudyReader
 from ssvep_jax.settings import load_config
 
 FIF = """
@@ -109,3 +114,13 @@ def test_only_the_wrong_order_of_frequencies_is_warned_of(study, cache):
     assert not warnings(FIF)
     wrong = warnings(FIF.replace("3 = 21\n4 = 17", "3 = 17\n4 = 21"))
     assert ["3 = 21 Hz (not 17), 4 = 17 Hz (not 21)" in warning for warning in wrong] == [True] * 4
+
+
+def test_a_free_running_stream_selects_in_most_gazes_and_is_silent_at_rest(study):
+    trial_rows = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "streaming.py"))["trial_rows"]
+    reader = StudyReader(read_study(study("exoskeleton", "keep_rest = true" + FIF)))
+    rows = pd.DataFrame(row for subject in reader.recordings for row in trial_rows(reader, subject, 1.0))
+    rest, looking = rows[rows["rest"]], rows[~rows["rest"]]
+    assert rest["selections"].sum() <= rest["minutes"].sum()
+    assert (looking["selections"] > 0).mean() >= 0.75
+    assert looking["right"].sum() >= 0.95 * looking["selections"].sum()

@@ -163,6 +163,18 @@ def test_an_interrupted_population_resumes_on_fewer_devices(alone, tmp_path, mon
     assert sorted(path.name for path in tmp_path.glob("*/*")) == ["trained"] * 6
 
 
+def test_an_unfinished_checkpoint_of_version_1_carries_on(alone, tmp_path):
+    one, recipe = UNEQUAL[0], dataclasses.replace(RECIPE, epochs=2)
+    padded = epochs.PaddedMember(one.key, one.hyperparameters, one.train, len(one.train), np.zeros(1, int), 0)
+    state = epochs.initial_state(RECIPE, one.initial_variables())
+    state = jax.jit(epochs.advance, static_argnums=(0, 1))(SMALL, recipe, EXAMPLES, padded, state, 2)
+    older = state._replace(finished=np.array(False), accuracies=None)
+    Checkpoints(tmp_path).save_unfinished(one.identity, 2, jax.tree.leaves(older))
+    (result,) = train(SMALL, RECIPE, EXAMPLES, [one], Checkpoints(tmp_path))
+    assert_same(result[1:], alone["model 0"][1:])
+    assert list(np.isnan(result.accuracies[:, 0])) == [True] * 2 + [False] * 4
+
+
 def test_free_memory_sets_the_chunk_size(monkeypatch):
     widths, advance = [], devices.Layout.advance
     monkeypatch.setattr(
