@@ -31,7 +31,7 @@ def overview() -> str:
     }
     lines = ["Train, compare and run SSVEP decoders."]
     for title, entries in sections.items():
-        lines += ["", f"{title}:", *(f"  {name:<20}{summary}" for name, summary in entries.items())]
+        lines += ["", f"{title}:", *(f"  {name:<21} {summary}" for name, summary in entries.items())]
     return "\n".join(lines)
 
 

@@ -37,7 +37,8 @@ def test_a_damaged_archive_is_named(constant_files, tmp_path, name, damage):
     archive = pack(constant_files([1]), tmp_path / "fetched" / name)
     whole = archive.read_bytes()
     middle = len(whole) // 2
-    flipped = whole[:middle] + bytes([whole[middle] ^ 0xFF]) + whole[middle + 1 :]
+    # The samples are constant, so one changed byte can unpack to the very same file.
+    flipped = whole[:middle] + bytes(byte ^ 0xFF for byte in whole[middle:][:16]) + whole[middle + 16 :]
     versions = {"half": whole[:middle], "last bytes": whole[:-4], "flipped byte": flipped, "empty": b""}
     archive.write_bytes(versions[damage])
     with pytest.raises(InputError, match=f"^Cannot unpack .*{name} .* again.$"):
