@@ -18,7 +18,7 @@ from ssvep_jax.decoding.idling import set_threshold
 from ssvep_jax.errors import InputError
 from ssvep_jax.evaluation.protocols import NO_WINDOWS, Split, leave_one_block_out
 from ssvep_jax.evaluation.record import Record
-from ssvep_jax.methods.base import Workspace
+from ssvep_jax.methods.base import Workspace, is_adaptive, learns
 from ssvep_jax.methods.evaluate import evaluate
 from ssvep_jax.methods.pipeline import Pipeline
 from ssvep_jax.methods.tempered import Tempered
@@ -86,9 +86,8 @@ def calibrate(
         trials = _like(start.description, trials)
         earlier = start if start.config["method"] == "network" else None
         probabilities |= isinstance(start._pipeline.method, Tempered)
-        config = override(
-            ConfigDict(with_mains(start.config, None)), overrides
-        )  # this room may hum otherwise
+        # This room may hum otherwise.
+        config = override(ConfigDict(with_mains(start.config, None)), overrides)
     else:
         config = override(start, overrides)
         check_config(as_plain(config))
@@ -106,7 +105,7 @@ def calibrate(
     workspace = Workspace(resources=resources or Resources())
     everything = np.arange(len(windows))
     # Only networks and adaptive methods treat a user's own trials otherwise than a pool.
-    own = everything if config.method == "network" or hasattr(pipeline.method, "adapt") else NO_WINDOWS
+    own = everything if config.method == "network" or is_adaptive(pipeline.method) else NO_WINDOWS
     split = Split("the calibrated decoder", NO_WINDOWS, own, everything, "of all the data")
     decoder = fit_decoder(pipeline, windows, split, workspace, earlier)
     if false_per_minute is not None and rest is not None:
@@ -126,7 +125,7 @@ def blank_decoder(config: ConfigDict, description: Description) -> Decoder:
     """
     check_config(as_plain(config))
     pipeline = Pipeline.build(config, description.with_classes(labels_of(description, config.frequencies)))
-    if getattr(pipeline.method, "learns", True) and not hasattr(pipeline.method, "adapt"):
+    if learns(pipeline.method) and not is_adaptive(pipeline.method):
         raise InputError(f"{config.name} needs labelled trials. Calibrate it, or use self_calibrating.")
     if is_unsettled(pipeline.config):
         raise InputError(

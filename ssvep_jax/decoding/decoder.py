@@ -23,7 +23,7 @@ from ssvep_jax.decoding.selection import Selection
 from ssvep_jax.decoding.unpacking import unpack
 from ssvep_jax.errors import InputError
 from ssvep_jax.evaluation.protocols import Split
-from ssvep_jax.methods.base import FitJob, State, Workspace, as_probabilities, is_calibrated
+from ssvep_jax.methods.base import FitJob, State, Workspace, as_probabilities, is_adaptive, is_calibrated
 from ssvep_jax.methods.network import TwoStageMethod
 from ssvep_jax.methods.pipeline import Pipeline
 from ssvep_jax.methods.stopping import StoppingMethod, first_sure, step_key
@@ -73,7 +73,7 @@ class Decoder:
     @property
     def adaptive(self) -> bool:
         """Whether it can learn from trials without labels."""
-        return hasattr(self._pipeline.method, "adapt")
+        return is_adaptive(self._pipeline.method)
 
     @property
     def model(self) -> nn.Module:

@@ -17,9 +17,9 @@ from ssvep_jax.decoding.stimuli import ByClass, class_stimuli
 from ssvep_jax.decoding.unpacking import Recorded, as_epochs, event_names, unpack
 from ssvep_jax.errors import InputError
 from ssvep_jax.evaluation.protocols import NO_WINDOWS, Split
-from ssvep_jax.methods.base import FitJob, Workspace, as_probabilities, is_calibrated
+from ssvep_jax.methods.base import FitJob, Workspace, as_probabilities
 from ssvep_jax.methods.pipeline import Pipeline
-from ssvep_jax.methods.tempered import Tempered
+from ssvep_jax.methods.tempered import Tempered, gives_probabilities
 from ssvep_jax.recordings.amplitude import plausible_gain
 from ssvep_jax.recordings.blocks import blocks_in_time_order
 from ssvep_jax.recordings.checks.labels import check_labels
@@ -182,7 +182,7 @@ class SSVEPClassifier(ClassifierMixin, BaseEstimator):
         """Sets the softmax's sharpness: None if the scores need none, NaN if the trials are too few."""
         pipeline = Pipeline.build(self.decoder_.config, self.decoder_.description)
         self._sharpness: float | None = None
-        if is_calibrated(pipeline.method) or pipeline.config["method"] in ("network", "random_forest"):
+        if gives_probabilities(pipeline.method):
             return
         windows = pipeline.preprocessing.windows(trials)
         split = Split("the classifier", NO_WINDOWS, NO_WINDOWS, np.arange(len(windows)), "of all the data")

@@ -9,8 +9,8 @@ from ssvep_jax.decoding.decoder import Decoder, fit_decoder
 from ssvep_jax.decoding.selection import STEP, Selection, fit_selection
 from ssvep_jax.errors import InputError
 from ssvep_jax.evaluation.protocols import Split
-from ssvep_jax.methods.base import Workspace, is_calibrated
-from ssvep_jax.methods.tempered import inner_folds
+from ssvep_jax.methods.base import Workspace, learns
+from ssvep_jax.methods.tempered import gives_probabilities, inner_folds
 
 _FOLDS = 3
 
@@ -33,7 +33,7 @@ def set_threshold(
             "it needs each flicker's onset. Use fbcca with a window of about 2 s, and no stop_at."
         )
     parts = [(decoder, at_rate(rest, decoder.description.rate))] if len(rest) else [(decoder, trials)]
-    if not len(rest) and getattr(pipeline.method, "learns", True):  # it would know its own trials too well
+    if not len(rest) and learns(pipeline.method):  # it would know its own trials too well
         parts = [
             (
                 fit_decoder(pipeline, windows, fold, workspace, earlier),
@@ -43,7 +43,7 @@ def set_threshold(
         ]
     scores = [own for scorer, part in parts for own in _sliding_scores(scorer, part)]
     labels = np.full(len(rest), -1) if len(rest) else np.concatenate([part.label for _, part in parts])
-    odds = is_calibrated(pipeline.method) or decoder.config["method"] in ("network", "random_forest")
+    odds = gives_probabilities(pipeline.method)
     return fit_selection(scores, labels, decoder.config["window"], false_per_minute, odds)
 
 

@@ -84,6 +84,16 @@ def is_calibrated(method: Method) -> bool:
     return getattr(method, "calibrated", False)
 
 
+def is_adaptive(method: Method) -> bool:
+    """Whether a method can learn from windows without labels, through a function `adapt`."""
+    return hasattr(method, "adapt")
+
+
+def learns(method: Method) -> bool:
+    """Whether `fit` reads its trials. A method that ignores them says so with an attribute `learns`."""
+    return getattr(method, "learns", True)
+
+
 def as_probabilities(scores: np.ndarray) -> np.ndarray:
     """A calibrated method's scores, given that one of the classes was looked at."""
     scores = np.maximum(scores, np.finfo(np.float32).tiny)

@@ -67,6 +67,7 @@ class Inputs:
             functools.partial(_open, data_dir=data_dir, progress=progress)
         )
         self._last: dict[tuple[_Part, ...], Windows] = {}
+        self._mains: Callable[..., float] = functools.cache(self._detect_mains)
 
     def set_up(self, config: Any) -> Experiment:
         """Checks a config against its data sets' descriptions, without downloading anything."""
@@ -96,13 +97,16 @@ class Inputs:
         """The experiment with what its config leaves to the data filled in. This prepares the data."""
         if not is_unsettled(experiment.config):
             return experiment
+        return self.set_up(with_mains(experiment.config, self._mains(experiment.parts)))
+
+    def _detect_mains(self, parts: tuple[_Part, ...]) -> float:
         subjects = (
             (self._trials(part, subject), part.preprocessing)
-            for part in experiment.parts
+            for part in parts
             for subjects in [self._dataset(part).subjects]
             for subject in subjects[:: math.ceil(len(subjects) / _SUBJECTS_FOR_MAINS)]
         )
-        return self.set_up(with_mains(experiment.config, mains_of(subjects)))
+        return mains_of(subjects)
 
     def _second_part(
         self, config: dict, first: Description, labels: list[int]

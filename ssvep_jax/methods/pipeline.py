@@ -8,7 +8,7 @@ from ssvep_jax.data.preprocessing import Preprocessing, longest_window
 from ssvep_jax.data.trials import Description
 from ssvep_jax.errors import InputError
 from ssvep_jax.methods import build_method
-from ssvep_jax.methods.base import Method, is_calibrated
+from ssvep_jax.methods.base import Method, is_adaptive, is_calibrated
 from ssvep_jax.methods.stopping import StoppingMethod, growing_windows
 from ssvep_jax.methods.tempered import Tempered
 from ssvep_jax.settings.checks import check_config
@@ -47,7 +47,7 @@ class Pipeline:
     def _stopping(cls, config: dict[str, Any], description: Description) -> "Pipeline":
         config["preprocessing"]["look_ahead"] = False  # samples after a decision do not exist yet
         whole = cls.build(config | {"stop_at": None}, description)
-        if hasattr(whole.method, "adapt"):
+        if is_adaptive(whole.method):
             raise InputError(
                 f"{config['method']} learns from whole windows, so it cannot stop early. Set stop_at=None."
             )

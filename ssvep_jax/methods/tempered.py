@@ -10,7 +10,16 @@ from scipy.special import log_softmax, softmax
 from ssvep_jax.data.windows import Windows
 from ssvep_jax.errors import InputError
 from ssvep_jax.evaluation.protocols import Split
-from ssvep_jax.methods.base import FitJob, Fitted, Method, State, Workspace, require_windows
+from ssvep_jax.methods.base import (
+    FitJob,
+    Fitted,
+    Method,
+    State,
+    Workspace,
+    is_calibrated,
+    learns,
+    require_windows,
+)
 from ssvep_jax.methods.forest import ForestMethod
 from ssvep_jax.methods.network import TwoStageMethod
 
@@ -73,7 +82,7 @@ class Tempered:
         return np.log(scores + 0.01) if isinstance(self.method, ForestMethod) else scores  # shares of votes
 
     def _folds(self, windows: Windows, split: Split) -> list[Split]:
-        if not getattr(self.method, "learns", True):
+        if not learns(self.method):
             return [dataclasses.replace(split, test=require_windows(split.train, split))]
         network = self.method if isinstance(self.method, TwoStageMethod) else None
         folds = inner_folds(windows, split, _NETWORK_FOLDS if network else _FOLDS)
@@ -85,6 +94,11 @@ class Tempered:
                 "held out to turn scores into probabilities. Add a block, or use `recommended`."
             )
         return folds
+
+
+def gives_probabilities(method: Method) -> bool:
+    """Whether a method's scores are probabilities at all, calibrated or not, rather than correlations."""
+    return is_calibrated(method) or isinstance(method, TwoStageMethod | ForestMethod)
 
 
 def inner_folds(windows: Windows, split: Split, most: int) -> list[Split]:
